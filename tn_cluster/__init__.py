@@ -1,0 +1,1 @@
+"""Near-exact electronic energies and wavefunctions as quimb tensor networks."""

@@ -1,0 +1,190 @@
+"""Turn what a user passes for a Hamiltonian into clean values, or say what is wrong with it."""
+
+import numbers
+from typing import Any
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from tn_cluster.runtime import memory
+from tn_cluster.runtime.errors import InputError
+
+# Twice the 1e-8 by which each of two partners may have been rounded.
+ROUNDING = 2e-8
+ORTHONORMALITY = 1e-8
+
+# Together these generate the 8-fold symmetry of (pq|rs).
+_GENERATORS = {"(qp|rs)": (1, 0, 2, 3), "(pq|sr)": (0, 1, 3, 2), "(rs|pq)": (2, 3, 0, 1)}
+
+
+def require_room(norb: int, what: str = "A Hamiltonian") -> None:
+    """Refuse `norb` orbitals if their integrals and two work arrays exceed the memory budget."""
+    memory.require(
+        3 * 8 * float(min(norb, 10**50)) ** 4,
+        f"{what} with {norb} orbitals",
+        "Choose a smaller active space.",
+    )
+
+
+def real_array(value: ArrayLike, name: str) -> np.ndarray:
+    """`value` as a finite float64 array, copied only if its type must change."""
+    array = _numeric(value, name).astype(np.float64, copy=False)
+    finite = np.isfinite(array)
+    if not finite.all():
+        where = f" at index {np.argwhere(~finite)[0].tolist()}" if array.ndim else ""
+        raise InputError(f"{name} holds NaN or infinity{where}; check the step that made it.")
+    return array
+
+
+def real_number(value: Any, name: str) -> float:
+    """`value` as one finite float."""
+    array = real_array(value, name)
+    if array.ndim:
+        raise InputError(f"{name} must be one number, not an array of shape {array.shape}.")
+    return float(array)
+
+
+def whole_number(value: Any) -> int | None:
+    """`value` as an int if it is a whole number (and not a bool), else None."""
+    if isinstance(value, np.ndarray) and not value.ndim:
+        value = value.item()
+    if isinstance(value, bool) or not isinstance(value, numbers.Real):
+        return None
+    if isinstance(value, numbers.Integral):
+        return int(value)
+    return int(float(value)) if float(value).is_integer() else None
+
+
+def one_electron(h1: ArrayLike) -> np.ndarray:
+    """A new, exactly symmetric copy of `h1`."""
+    h1 = real_array(h1, "h1")
+    if h1.ndim != 2 or h1.shape[0] != h1.shape[1] or not h1.size:
+        unrestricted = h1.ndim == 3 and len(h1) == 2
+        hint = " Separate α and β integrals are not supported." if unrestricted else ""
+        raise InputError(f"h1 has shape {h1.shape}; it must be (norb, norb), with norb ≥ 1.{hint}")
+    gap = np.abs(h1 - h1.T)
+    if gap.max() > _tolerance(h1):
+        p, q = np.unravel_index(gap.argmax(), gap.shape)
+        raise InputError(
+            f"h1 is not symmetric: h1[{p}, {q}] is {h1[p, q]:.10g} but h1[{q}, {p}] is "
+            f"{h1[q, p]:.10g}. Give both triangles of a Hermitian Hamiltonian."
+        )
+    return np.ascontiguousarray(0.5 * (h1 + h1.T))
+
+
+def two_electron(eri: ArrayLike, norb: int) -> np.ndarray:
+    """A new four-index copy of `eri`, with exact 8-fold symmetry."""
+    eri = _numeric(eri, "eri")
+    npair = norb * (norb + 1) // 2
+    full, square = (norb,) * 4, (norb**2,) * 2
+    fourfold, eightfold = (npair, npair), (npair * (npair + 1) // 2,)
+    if eri.shape not in (full, square, fourfold, eightfold):
+        raise InputError(
+            f"eri has shape {eri.shape}, but h1 has {norb} orbitals. Give shape {full} or "
+            f"{square}, or pack it as PySCF does, to {fourfold} or {eightfold}."
+        )
+    require_room(norb)
+    eri = real_array(eri, "eri")
+    pair = pair_index(*np.ogrid[:norb, :norb]).ravel()
+    if eri.shape == eightfold:
+        eri = eri[pair_index(*np.ogrid[:npair, :npair])]
+        return eri[np.ix_(pair, pair)].reshape(full)
+    if eri.shape == fourfold:
+        eri = eri[np.ix_(pair, pair)]
+    eri = eri.reshape(full)
+    _require_eightfold(eri)
+    for axes in _GENERATORS.values():
+        eri = np.add(eri, eri.transpose(axes), order="C")
+    eri *= 0.125
+    return eri
+
+
+def pair_index(p: np.ndarray, q: np.ndarray) -> np.ndarray:
+    """The place of the unordered pair (p, q) in a packed lower triangle."""
+    high = np.maximum(p, q)
+    return high * (high + 1) // 2 + np.minimum(p, q)
+
+
+def electrons(nelec: Any, norb: int) -> tuple[int, int]:
+    """(nα, nβ) from a pair, or from a total with the lowest Sz."""
+    total = whole_number(nelec)
+    counts: list[int | None] = []
+    if total is not None:
+        counts = [total - total // 2, total // 2]
+    elif isinstance(nelec, tuple | list) or (isinstance(nelec, np.ndarray) and nelec.ndim):
+        counts = [whole_number(count) for count in nelec]
+    match counts:
+        case [int(alpha), int(beta)]:
+            if min(alpha, beta) < 0 or max(alpha, beta) > norb:
+                raise InputError(
+                    f"nelec={nelec!r} does not fit in {norb} orbitals; nα and nβ must each "
+                    f"lie between 0 and {norb}."
+                )
+            return alpha, beta
+    raise InputError(f"nelec is {nelec!r}; give a whole number or a pair of them, (nα, nβ).")
+
+
+def orthogonal(u: ArrayLike, norb: int) -> np.ndarray:
+    """`u` as an orthogonal matrix over `norb` orbitals."""
+    u = real_array(u, "The rotation")
+    if u.shape != (norb, norb):
+        raise InputError(f"The rotation has shape {u.shape}; it must be {(norb, norb)}.")
+    error = np.abs(u.T @ u - np.eye(norb)).max()
+    if error > ORTHONORMALITY:
+        raise InputError(
+            f"The rotation is not orthogonal: UᵀU is off the identity by {error:.1e}. "
+            "Orthonormalise its columns."
+        )
+    return u
+
+
+def _numeric(value: ArrayLike, name: str) -> np.ndarray:
+    try:
+        array = np.asarray(value)
+    except (TypeError, ValueError) as error:
+        raise InputError(f"{name} is not a regular array; give rows of equal length.") from error
+    if array.dtype.kind == "c":
+        raise InputError(
+            f"{name} is complex, and only real values are supported. Use real orbitals, or "
+            "pass its real part if the imaginary part is zero."
+        )
+    if array.dtype.kind not in "iuf":
+        raise InputError(f"{name} must be made of real numbers, not {value!r:.60}.")
+    return array
+
+
+def _tolerance(array: np.ndarray) -> float:
+    # The second term is floating-point noise, which matters in units far from the hartree.
+    return max(ROUNDING, 1e-12 * max(array.max(), -array.min()))
+
+
+def _broken_symmetry(eri: np.ndarray, tolerance: float) -> str | None:
+    """Describe a pair of elements that break the 8-fold symmetry, if there is one."""
+    for name, axes in _GENERATORS.items():
+        for p, (block, image) in enumerate(zip(eri, eri.transpose(axes), strict=True)):
+            gap = np.abs(block - image)
+            if gap.max() > tolerance:
+                q, r, s = np.unravel_index(gap.argmax(), gap.shape)
+                return f"(pq|rs) and {name} differ by {gap.max():.1e} at [{p}, {q}, {r}, {s}]"
+    return None
+
+
+def _require_eightfold(eri: np.ndarray) -> None:
+    tolerance = _tolerance(eri)
+    broken = _broken_symmetry(eri, tolerance)
+    if broken is None:
+        return
+    if _broken_symmetry(eri.transpose(0, 2, 1, 3), tolerance) is None:
+        raise InputError(
+            "eri is in physicists' order, ⟨pq|rs⟩. Pass eri.transpose(0, 2, 1, 3) of the "
+            "four-index array, which is chemists' order, (pq|rs)."
+        )
+    if _broken_symmetry(eri.transpose(0, 3, 1, 2), tolerance) is None:
+        raise InputError(
+            "eri is in the physicists' order of OpenFermion, ⟨pq|sr⟩. Pass "
+            "eri.transpose(0, 3, 1, 2) of the four-index array, which is chemists' order, (pq|rs)."
+        )
+    raise InputError(
+        f"eri lacks the 8-fold symmetry of real orbitals: {broken}. Give every permutation of "
+        "the spatial integrals (pq|rs), not antisymmetrised."
+    )

@@ -1,0 +1,70 @@
+"""Which orbitals a set of integrals, or a state, is written in."""
+
+from __future__ import annotations
+
+import hashlib
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+_SAME_ROTATION = 1e-8
+
+
+@dataclass(frozen=True, eq=False, repr=False)
+class Orbitals:
+    """A set of orbitals, named by where they came from and how they have been rotated since.
+
+    Attributes
+    ----------
+    origin : str
+        Identifies the orbitals in which the integrals were first given.
+    rotation : ndarray, shape (norb, norb)
+        Orthogonal and read-only. Its columns are the present orbitals in those of the origin.
+    """
+
+    origin: str
+    rotation: np.ndarray
+
+    def __post_init__(self) -> None:
+        rotation = np.array(self.rotation, dtype=np.float64, order="C")
+        rotation.setflags(write=False)
+        object.__setattr__(self, "rotation", rotation)
+
+    def rotation_to(self, other: Orbitals) -> np.ndarray | None:
+        """The U for which `ham.rotated(U)` is in `other`, or None if the origins differ."""
+        if self.origin != other.origin or self.rotation.shape != other.rotation.shape:
+            return None
+        return self.rotation.T @ other.rotation
+
+    def same_as(self, other: Orbitals) -> bool:
+        """Whether `other` holds the same orbitals, in the same order and with the same signs."""
+        u = self.rotation_to(other)
+        return u is not None and bool(np.abs(u - np.eye(len(u))).max() < _SAME_ROTATION)
+
+    def __eq__(self, other: object) -> bool:
+        return self.same_as(other) if isinstance(other, Orbitals) else NotImplemented
+
+    def __hash__(self) -> int:
+        return hash(self.origin)
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        # Through the constructor, since a copied array is writeable again.
+        return Orbitals, (self.origin, self.rotation)
+
+    def __repr__(self) -> str:
+        norb = len(self.rotation)
+        rotated = "" if np.array_equal(self.rotation, np.eye(norb)) else ", rotated"
+        return f"Orbitals({self.origin!r}, norb={norb}{rotated})"
+
+
+def fingerprint(*arrays: ArrayLike) -> str:
+    """A short hash of the shapes and values of real arrays, the same on every platform."""
+    digest = hashlib.sha256()
+    for array in arrays:
+        values = np.atleast_2d(np.asarray(array, dtype=np.float64))
+        digest.update(repr(values.shape).encode())
+        for row in values:  # Adding zero turns −0.0 into 0.0.
+            digest.update((row + 0.0).astype("<f8", copy=False).tobytes())
+    return digest.hexdigest()[:16]

@@ -1,0 +1,134 @@
+"""The Hamiltonian that every method takes."""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+from dataclasses import dataclass, fields
+from typing import Any
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from tn_cluster.hamiltonian import checks, symmetry
+from tn_cluster.hamiltonian.frame import Orbitals, fingerprint
+
+
+@dataclass(frozen=True, eq=False, repr=False, init=False)
+class Hamiltonian:
+    """An immutable, spin-free electronic Hamiltonian over real, orthonormal orbitals.
+
+    H = ecore + Σ h1[p,q] p†q + ½ Σ eri[p,q,r,s] p†r†sq, summed over the spins of p, q and of r, s.
+
+    Parameters
+    ----------
+    h1 : array_like, shape (norb, norb)
+        One-electron integrals.
+    eri : array_like
+        Two-electron integrals (pq|rs) in chemists' order: with four indices, as a
+        (norb², norb²) matrix, or packed 4-fold or 8-fold as PySCF packs them.
+    ecore : float
+        The constant: nuclear repulsion plus any frozen core.
+    nelec : int or (int, int)
+        (nα, nβ). One integer means the lowest Sz.
+    orbsym : sequence of int, optional
+        PySCF's irrep number of each orbital. The integrals must obey them.
+
+    Attributes
+    ----------
+    h1, eri : ndarray
+        Read-only, C-contiguous float64 copies. `eri` has four indices.
+    ecore : float
+    nelec : (int, int)
+    orbsym : tuple of int, or None
+    orbitals : Orbitals
+        Which orbitals the integrals are in.
+
+    Raises
+    ------
+    InputError
+        If the integrals are not real, finite and symmetric, or the electrons do not fit.
+    MemoryBudgetError
+        If the four-index array would not fit.
+    """
+
+    h1: np.ndarray
+    eri: np.ndarray
+    ecore: float
+    nelec: tuple[int, int]
+    orbsym: tuple[int, ...] | None
+    orbitals: Orbitals
+
+    def __init__(
+        self,
+        h1: ArrayLike,
+        eri: ArrayLike,
+        ecore: float = 0.0,
+        *,
+        nelec: int | Sequence[int],
+        orbsym: Sequence[int] | np.ndarray | None = None,
+    ) -> None:
+        h1 = checks.one_electron(h1)
+        norb = len(h1)
+        ecore = checks.real_number(ecore, "ecore")
+        nelec = checks.electrons(nelec, norb)
+        eri = checks.two_electron(eri, norb)
+        self.__setstate__(
+            {
+                "h1": h1,
+                "eri": eri,
+                "ecore": ecore,
+                "nelec": nelec,
+                "orbsym": None if orbsym is None else symmetry.checked_labels(orbsym, h1, eri),
+                "orbitals": Orbitals(f"integrals:{fingerprint(h1, eri)}", np.eye(norb)),
+            }
+        )
+
+    @property
+    def norb(self) -> int:
+        """The number of spatial orbitals."""
+        return len(self.h1)
+
+    def rotated(self, u: ArrayLike) -> Hamiltonian:
+        """The same Hamiltonian in other orbitals.
+
+        Parameters
+        ----------
+        u : array_like, shape (norb, norb)
+            Orthogonal. Its columns are the new orbitals in the present ones.
+
+        Returns
+        -------
+        Hamiltonian
+            It has an `orbsym` only if each new orbital lies within one irrep.
+        """
+        norb = self.norb
+        u = checks.orthogonal(u, norb)
+        checks.require_room(norb, "Rotating a Hamiltonian")
+        eri = self.eri
+        for _ in range(4):  # Each product rotates the first index and moves it to the end.
+            eri = eri.reshape(norb, -1).T @ u
+        h1 = u.T @ self.h1 @ u
+        return replaced(
+            self,
+            h1=0.5 * (h1 + h1.T),
+            eri=eri.reshape(self.eri.shape),
+            orbsym=None if self.orbsym is None else symmetry.rotated_labels(self.orbsym, u),
+            orbitals=Orbitals(self.orbitals.origin, self.orbitals.rotation @ u),
+        )
+
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        # Also reached by pickle and deepcopy, whose arrays arrive writeable.
+        for field in fields(self):
+            object.__setattr__(self, field.name, state[field.name])
+        self.h1.setflags(write=False)
+        self.eri.setflags(write=False)
+
+    def __repr__(self) -> str:
+        return f"Hamiltonian(norb={self.norb}, nelec={self.nelec}, ecore={self.ecore:.10g})"
+
+
+def replaced(ham: Hamiltonian, **changes: Any) -> Hamiltonian:
+    """`ham` with some fields changed to values that the caller vouches for."""
+    new = object.__new__(Hamiltonian)
+    new.__setstate__(vars(ham) | changes)
+    return new

@@ -1,0 +1,82 @@
+"""Lattice models."""
+
+from collections.abc import Iterable, Sequence
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from tn_cluster.hamiltonian import checks
+from tn_cluster.hamiltonian.frame import Orbitals
+from tn_cluster.hamiltonian.integrals import Hamiltonian, replaced
+from tn_cluster.runtime.errors import InputError
+
+
+def hubbard(
+    edges: Iterable[Sequence[int]], t: ArrayLike, u: float, *, nelec: int | Sequence[int]
+) -> Hamiltonian:
+    """The Hubbard model on any graph.
+
+    H = −Σ t_ij (c†_iσ c_jσ + h.c.) + U Σ n_i↑ n_i↓
+
+    Parameters
+    ----------
+    edges : iterable of (int, int)
+        Each bond once. Sites count from 0, and the highest one sets their number.
+    t : float or sequence of float
+        The hopping: one number, or one for each edge.
+    u : float
+        The on-site repulsion.
+    nelec : int or (int, int)
+        (n↑, n↓). One integer means the lowest Sz.
+
+    Examples
+    --------
+    >>> hubbard([(0, 1), (1, 2)], t=1.0, u=4.0, nelec=3)
+    Hamiltonian(norb=3, nelec=(2, 1), ecore=0)
+    """
+    bonds = _bonds(edges)
+    hopping = checks.real_array(t, "t")
+    if hopping.shape not in ((), (len(bonds),)):
+        raise InputError(
+            f"t has shape {hopping.shape}; give one number, or one for each of the "
+            f"{len(bonds)} edges."
+        )
+    repulsion = checks.real_number(u, "u")
+    nsites = 1 + max(high for _, high in bonds)
+    checks.require_room(nsites, "A Hubbard model")
+
+    h1 = np.zeros((nsites, nsites))
+    low, high = np.transpose(bonds)
+    h1[low, high] = h1[high, low] = -hopping
+    npair = nsites * (nsites + 1) // 2
+    on_site = checks.pair_index(np.arange(nsites), np.arange(nsites))
+    eri = np.zeros(npair * (npair + 1) // 2)
+    eri[checks.pair_index(on_site, on_site)] = repulsion
+    return replaced(
+        Hamiltonian(h1, eri, nelec=nelec), orbitals=Orbitals(f"sites:{nsites}", np.eye(nsites))
+    )
+
+
+def _bonds(edges: Iterable[Sequence[int]]) -> list[tuple[int, int]]:
+    """The edges in their given order, each as (lower site, higher site)."""
+    if not np.iterable(edges):
+        raise InputError(f"edges is {edges!r}; give pairs of sites, such as [(0, 1), (1, 2)].")
+    bonds: dict[tuple[int, int], None] = {}
+    for edge in edges:
+        sites = [checks.whole_number(site) for site in edge] if np.iterable(edge) else []
+        if len(sites) != 2 or None in sites:
+            raise InputError(f"The edge {edge!r} is not a pair of sites; give two whole numbers.")
+        low, high = sorted(site for site in sites if site is not None)
+        if low < 0:
+            raise InputError(f"The edge {edge!r} has a negative site; count sites from 0.")
+        if low == high:
+            raise InputError(f"The edge {edge!r} joins a site to itself; remove it.")
+        if (low, high) in bonds:
+            raise InputError(
+                f"The edge between sites {low} and {high} is given twice; list each bond once, "
+                "in either direction."
+            )
+        bonds[low, high] = None
+    if not bonds:
+        raise InputError("edges is empty; give at least one pair of sites.")
+    return list(bonds)

@@ -1,0 +1,51 @@
+"""Point-group labels in PySCF's convention: irreps 0 to 7, whose product is their XOR."""
+
+from typing import Any
+
+import numpy as np
+
+from tn_cluster.hamiltonian.checks import ROUNDING, whole_number
+from tn_cluster.runtime.errors import InputError
+
+Labels = tuple[int, ...]
+
+
+def checked_labels(orbsym: Any, h1: np.ndarray, eri: np.ndarray) -> Labels:
+    """A user's `orbsym`, which must be well formed and obeyed by the integrals."""
+    given = [whole_number(label) for label in orbsym] if np.iterable(orbsym) else [None]
+    # PySCF numbers the irreps of atoms and linear molecules so that the last digit is D2h's.
+    labels = tuple(n % 10 for n in given if n is not None and n >= 0 and n % 10 < 8)
+    if len(labels) != len(given):
+        raise InputError(
+            f"orbsym is {orbsym!r}; give one of PySCF's irrep numbers, 0 to 7, for each orbital."
+        )
+    if len(labels) != len(h1):
+        raise InputError(
+            f"orbsym has {len(labels)} labels; give one for each of {len(h1)} orbitals."
+        )
+    if not obeyed(labels, h1, eri):
+        raise InputError(
+            "The integrals do not obey orbsym: some that it forbids are not zero. Use PySCF's "
+            "irrep numbers (subtract 1 from Molpro's), or leave orbsym out."
+        )
+    return labels
+
+
+def obeyed(labels: Labels, h1: np.ndarray, eri: np.ndarray) -> bool:
+    """Whether every integral that the labels forbid is zero, to rounding."""
+    irreps = np.array(labels, dtype=np.uint8)
+    pair = irreps[:, None] ^ irreps
+    if (np.abs(h1[pair != 0]) > ROUNDING).any():
+        return False
+    return not any(
+        (np.abs(block[row[:, None, None] != pair]) > ROUNDING).any()
+        for row, block in zip(pair, eri, strict=True)
+    )
+
+
+def rotated_labels(labels: Labels, u: np.ndarray) -> Labels | None:
+    """The labels of the columns of `u`, or None if one of them mixes irreps."""
+    old = np.array(labels)
+    new = old[np.abs(u).argmax(axis=0)]
+    mixed = (np.abs(u[old[:, None] != new]) > 1e-12).any()
+    return None if mixed else tuple(new.tolist())

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import logging
 from collections.abc import Sequence
 from dataclasses import dataclass, fields
 from typing import Any
@@ -9,8 +10,10 @@ from typing import Any
 import numpy as np
 from numpy.typing import ArrayLike
 
-from tn_cluster.hamiltonian import checks, symmetry
+from tn_cluster.hamiltonian import checks, pyscf_objects, symmetry
 from tn_cluster.hamiltonian.frame import Orbitals, fingerprint
+
+logger = logging.getLogger(__name__)
 
 
 @dataclass(frozen=True, eq=False, repr=False, init=False)
@@ -82,6 +85,36 @@ class Hamiltonian:
                 "orbitals": Orbitals(f"integrals:{fingerprint(h1, eri)}", np.eye(norb)),
             }
         )
+
+    @classmethod
+    def from_pyscf(
+        cls, obj: Any, mo_coeff: ArrayLike | None = None, *, frozen: int = 0
+    ) -> Hamiltonian:
+        """The Hamiltonian of a PySCF object.
+
+        Parameters
+        ----------
+        obj : RHF, ROHF, RKS, ROKS, CASCI or CASSCF
+            A converged SCF object gives all its orbitals, a CASCI or CASSCF object its active
+            space. Its own integrals are used, whether density-fitted, X2C or those of a model.
+        mo_coeff : array_like, shape (nao, nmo), optional
+            Orthonormal orbitals to use instead of the object's, core first. Virtual orbitals
+            may be left out.
+        frozen : int
+            How many leading orbitals of an SCF object stay doubly occupied, inside `ecore`.
+
+        Raises
+        ------
+        InputError
+            If the object is unrestricted, periodic, solvated or not converged.
+        """
+        space = pyscf_objects.active_space(obj, mo_coeff, frozen)
+        ham = cls(space.h1, space.eri, space.ecore, nelec=space.nelec)
+        orbsym = space.orbsym
+        if orbsym is not None and not symmetry.obeyed(orbsym, ham.h1, ham.eri):
+            logger.info("The orbitals are not symmetry-adapted; orbsym is dropped.")
+            orbsym = None
+        return replaced(ham, orbsym=orbsym, orbitals=Orbitals(space.origin, np.eye(ham.norb)))
 
     @property
     def norb(self) -> int:

@@ -1,0 +1,246 @@
+"""Take molecular-orbital integrals from PySCF's SCF, CASCI and CASSCF objects."""
+
+import logging
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from tn_cluster.hamiltonian import checks
+from tn_cluster.hamiltonian.frame import fingerprint
+from tn_cluster.runtime.errors import InputError
+
+logger = logging.getLogger(__name__)
+
+# Loose enough for nearly dependent basis sets, whose coefficients are large.
+_ORTHONORMALITY = 1e-7
+
+
+@dataclass(frozen=True)
+class ActiveSpace:
+    """Integrals over the active orbitals. The integrals may not obey `orbsym`."""
+
+    h1: np.ndarray
+    eri: np.ndarray
+    ecore: float
+    nelec: tuple[int, int]
+    orbsym: tuple[int, ...] | None
+    origin: str
+
+
+def active_space(obj: Any, mo_coeff: ArrayLike | None, frozen: int) -> ActiveSpace:
+    """The integrals that `Hamiltonian.from_pyscf` describes."""
+    from pyscf.mcscf.casci import CASBase
+    from pyscf.scf.hf import SCF
+
+    if isinstance(obj, CASBase):
+        return _from_cas(obj, mo_coeff, frozen)
+    if isinstance(obj, SCF):
+        return _from_scf(obj, mo_coeff, frozen)
+    raise InputError(
+        f"Expected a PySCF SCF, CASCI or CASSCF object, not {type(obj).__name__}. "
+        "For a molecule, pass mol.RHF().run()."
+    )
+
+
+def require_converged_scf(mf: Any) -> None:
+    """Refuse anything but a converged, restricted, molecular SCF object."""
+    _require_restricted(mf)
+    name = type(mf).__name__
+    if mf.mo_coeff is None:
+        raise InputError(f"The {name} object has not been run; call its run() first.")
+    if not mf.converged:
+        raise InputError(
+            f"The {name} object is not converged. Raise its max_cycle, or use mf.newton().run()."
+        )
+
+
+def _require_restricted(mf: Any) -> None:
+    from pyscf import scf
+
+    name = type(mf).__name__
+    if not isinstance(mf, scf.hf.SCF):
+        raise InputError(f"Expected a PySCF SCF object, not {name}; pass mol.RHF().run().")
+    if hasattr(mf.mol, "lattice_vectors"):
+        raise InputError(f"The {name} object is periodic; only molecules are supported.")
+    if isinstance(mf, scf.uhf.UHF):
+        raise InputError(
+            f"The {name} object is unrestricted, but α and β must share their orbitals. "
+            "Use RHF or ROHF."
+        )
+    if isinstance(mf, scf.ghf.GHF):
+        raise InputError(f"The {name} object has generalised (GHF) spin orbitals. Use RHF or ROHF.")
+    if not isinstance(mf, scf.hf.RHF):
+        raise InputError(
+            f"The {name} object is not restricted, and relativistic spinors are not supported. "
+            "Use RHF or ROHF, with sfx2c1e() for scalar relativity."
+        )
+    _require_no_solvent(mf)
+
+
+def _require_no_solvent(obj: Any) -> None:
+    if getattr(obj, "with_solvent", None) is not None:
+        raise InputError(
+            f"The {type(obj).__name__} object has a solvent model, whose field depends on the "
+            "state and is not part of a fixed Hamiltonian. To keep its orbitals and drop the "
+            "field, pass a gas-phase object with mo_coeff=."
+        )
+
+
+def _from_scf(mf: Any, mo_coeff: ArrayLike | None, frozen: int) -> ActiveSpace:
+    require_converged_scf(mf)
+    mo = _orthonormal(mf, mf.mo_coeff if mo_coeff is None else mo_coeff)
+    alpha, beta = getattr(mf, "nelec", mf.mol.nelec)
+    ncore = checks.whole_number(frozen)
+    most = min(alpha, beta, mo.shape[1] - 1)
+    if ncore is None or not 0 <= ncore <= most:
+        raise InputError(
+            f"frozen is {frozen!r}; give the number of leading, doubly occupied orbitals to "
+            f"freeze, from 0 to {most}."
+        )
+    if mo_coeff is not None:
+        _require_occupied_inside(mf, mo)
+    elif (mf.mo_occ[:ncore] < 1.5).any():
+        raise InputError(
+            f"frozen={ncore} takes in an orbital that is not doubly occupied. Freeze fewer, or "
+            "pass mo_coeff with the core first."
+        )
+    core, active = mo[:, :ncore], mo[:, ncore:]
+    checks.require_room(active.shape[1])
+
+    hcore = checks.real_array(mf.get_hcore(), "The core Hamiltonian")
+    density = 2 * core @ core.T
+    field, eri = _repulsion(mf, density, active)
+    return ActiveSpace(
+        h1=active.T @ (hcore + field) @ active,
+        eri=eri,
+        ecore=mf.energy_nuc() + np.vdot(density, hcore + 0.5 * field),
+        nelec=(alpha - ncore, beta - ncore),
+        orbsym=_irreps(mf, active),
+        origin=_origin(mf.mol, core, active),
+    )
+
+
+def _repulsion(mf: Any, density: np.ndarray, active: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """The mean field of the core `density`, and the packed (pq|rs), from the SCF's integrals."""
+    from pyscf import ao2mo, df, scf
+
+    fitting = getattr(mf, "with_df", None)
+    get_jk = mf.get_jk
+    if isinstance(fitting, df.DF) and not getattr(mf, "only_dfj", False):
+        eri = fitting.ao2mo(active)
+    elif fitting is not None:
+        logger.info("The SCF approximates J and K differently; using exact integrals for both.")
+        eri, get_jk = ao2mo.full(mf.mol, active), scf.hf.get_jk
+    else:
+        eri = ao2mo.full(mf.mol if mf._eri is None else mf._eri, active)
+    if not density.any():
+        return np.zeros_like(density), eri
+    coulomb, exchange = get_jk(mf.mol, density)
+    return coulomb - 0.5 * exchange, eri
+
+
+def _from_cas(mc: Any, mo_coeff: ArrayLike | None, frozen: int) -> ActiveSpace:
+    from pyscf.mcscf.mc1step import CASSCF
+
+    _require_restricted(mc._scf)
+    _require_no_solvent(mc)
+    if checks.whole_number(frozen) != 0:
+        raise InputError(
+            f"frozen is {frozen!r}, but a CASCI or CASSCF object has its own core. Leave frozen "
+            "out and choose a smaller active space there."
+        )
+    if not isinstance(mc, CASSCF) or mc.ci is None:
+        require_converged_scf(mc._scf)
+    elif not mc.converged:
+        raise InputError(
+            "The CASSCF object is not converged. Raise its max_cycle_macro, or pass a CASCI "
+            "object with mo_coeff= to use these orbitals as they are."
+        )
+    if mo_coeff is None:  # An object made before its SCF ran has no orbitals of its own.
+        mo_coeff = mc._scf.mo_coeff if mc.mo_coeff is None else mc.mo_coeff
+    mo = _orthonormal(mc._scf, mo_coeff)
+    if mo.shape[1] < mc.ncore + mc.ncas:
+        raise InputError(
+            f"mo_coeff has {mo.shape[1]} columns; give the {mc.ncore} core orbitals and then the "
+            f"{mc.ncas} active ones."
+        )
+    core, active = mo[:, : mc.ncore], mo[:, mc.ncore : mc.ncore + mc.ncas]
+    checks.require_room(mc.ncas)
+    h1, ecore = mc.get_h1eff(mo)
+    return ActiveSpace(
+        h1=h1,
+        eri=mc.get_h2eff(active),
+        ecore=ecore,
+        nelec=_cas_electrons(mc),
+        orbsym=_irreps(mc._scf, active),
+        origin=_origin(mc.mol, core, active),
+    )
+
+
+def _cas_electrons(mc: Any) -> tuple[int, int]:
+    """(nα, nβ) as the object's solver would take them: its `spin` overrides `nelecas`."""
+    total = int(np.sum(mc.nelecas))
+    spin = getattr(mc.fcisolver, "spin", None)
+    if spin is None:
+        if np.ndim(mc.nelecas):
+            return mc.nelecas[0], mc.nelecas[1]
+        spin = mc.mol.spin
+    if (total + spin) % 2:
+        raise InputError(f"{total} active electrons cannot have 2Sz = {spin}; correct nelecas.")
+    return (total + spin) // 2, (total - spin) // 2
+
+
+def _orthonormal(mf: Any, mo_coeff: ArrayLike) -> np.ndarray:
+    mo = checks.real_array(mo_coeff, "mo_coeff")
+    overlap = mf.get_ovlp()
+    if mo.ndim != 2 or len(mo) != len(overlap) or not mo.size:
+        raise InputError(
+            f"mo_coeff has shape {mo.shape}; give one matrix with {len(overlap)} rows, one for "
+            "each atomic orbital, and a column for each molecular orbital."
+        )
+    error = np.abs(mo.T @ overlap @ mo - np.eye(mo.shape[1])).max()
+    if error > _ORTHONORMALITY:
+        raise InputError(
+            f"mo_coeff is not orthonormal: CᵀSC is off the identity by {error:.1e}. Use orbitals "
+            "of this geometry and basis, or orthonormalise them with pyscf.lo.vec_lowdin."
+        )
+    return mo
+
+
+def _require_occupied_inside(mf: Any, mo: np.ndarray) -> None:
+    """Catch active orbitals given without their core, which would receive all the electrons."""
+    held = ((mo.T @ mf.get_ovlp() @ mf.mo_coeff) ** 2 @ mf.mo_occ).sum()
+    if held < mf.mo_occ.sum() - 0.9:
+        raise InputError(
+            f"mo_coeff leaves out occupied orbitals: it holds {held:.1f} of the "
+            f"{mf.mo_occ.sum():.0f} electrons. Put the core orbitals first and count them in "
+            "frozen=."
+        )
+
+
+def _irreps(mf: Any, active: np.ndarray) -> tuple[int, ...] | None:
+    """The irrep that has most of each orbital, in the largest abelian subgroup."""
+    from pyscf import symm
+
+    mol = mf.mol
+    if not mol.symmetry:
+        return None
+    labels = symm.label_orb_symm(
+        mol, mol.irrep_id, mol.symm_orb, active, mf.get_ovlp(), check=False
+    )
+    return tuple(int(label) % 10 for label in labels)
+
+
+def _origin(mol: Any, core: np.ndarray, active: np.ndarray) -> str:
+    shells = [
+        part
+        for shell in range(mol.nbas)
+        for part in (
+            (mol.bas_atom(shell), mol.bas_angular(shell)),
+            mol.bas_exp(shell),
+            mol.bas_ctr_coeff(shell),
+        )
+    ]
+    return f"pyscf:{fingerprint(mol.atom_charges(), mol.atom_coords(), *shells, core, active)}"

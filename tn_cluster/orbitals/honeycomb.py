@@ -1,0 +1,76 @@
+"""Planar hydrocarbons made of benzene rings, cut from a honeycomb."""
+
+import math
+from collections.abc import Iterable, Sequence
+
+from tn_cluster.hamiltonian.checks import whole_number
+from tn_cluster.runtime.errors import InputError
+
+Atom = tuple[str, tuple[float, float, float]]
+
+_CARBON_CARBON = 1.40
+_CARBON_HYDROGEN = 1.08
+# Carbon k of a ring points at the ring centre that lies _NEIGHBOURS[k] away, at k × 60°.
+_NEIGHBOURS = ((1, 0), (0, 1), (-1, 1), (-1, 0), (0, -1), (1, -1))
+
+RING_CENTRES: dict[str, tuple[tuple[int, int], ...]] = {
+    "biphenyl": ((0, 0), (1, 0)),
+    "triphenylene": ((0, 0), (1, 0), (0, 1)),
+    "dibenzopyrene": ((0, 0), (1, 0), (0, 1), (1, 1)),
+    "hexabenzocoronene": ((0, 0), *_NEIGHBOURS),
+}
+
+
+def honeycomb(centres: Iterable[Sequence[int]]) -> list[Atom]:
+    """The hydrocarbon with a benzene ring at each centre, as a PySCF atom list in Å.
+
+    Rings at neighbouring centres are joined by a bond, and every other carbon carries a
+    hydrogen. C–C is 1.40 Å and C–H 1.08 Å.
+
+    Parameters
+    ----------
+    centres : iterable of (int, int)
+        Ring centres, in two lattice vectors three C–C bonds long and 60° apart.
+        `RING_CENTRES` has some by name.
+
+    Returns
+    -------
+    list of (str, (float, float, float))
+        The carbons, ring by ring and anticlockwise, then the hydrogens, all in the xy plane.
+        So each run of six orbitals of its `pi_space` is one ring.
+    """
+    rings = _rings(centres)
+    carbons: list[Atom] = []
+    hydrogens: list[Atom] = []
+    for i, j in rings:
+        for k, (di, dj) in enumerate(_NEIGHBOURS):
+            carbons.append(("C", _position(i, j, k, _CARBON_CARBON)))
+            if (i + di, j + dj) not in rings:
+                hydrogens.append(("H", _position(i, j, k, _CARBON_CARBON + _CARBON_HYDROGEN)))
+    return carbons + hydrogens
+
+
+def _position(i: int, j: int, k: int, radius: float) -> tuple[float, float, float]:
+    """The point `radius` from the centre (i, j), at k × 60°."""
+    spacing, angle = 3 * _CARBON_CARBON, k * math.pi / 3
+    x = spacing * (i + j / 2) + radius * math.cos(angle)
+    y = spacing * j * math.sqrt(3) / 2 + radius * math.sin(angle)
+    return x, y, 0.0
+
+
+def _rings(centres: Iterable[Sequence[int]]) -> list[tuple[int, int]]:
+    example = "give pairs of whole numbers, such as RING_CENTRES['biphenyl']"
+    if isinstance(centres, str) or not isinstance(centres, Iterable):
+        raise InputError(f"centres is {centres!r}; {example}.")
+    rings: list[tuple[int, int]] = []
+    for centre in centres:
+        match [whole_number(n) for n in centre] if isinstance(centre, Iterable) else []:
+            case [int(i), int(j)] if (i, j) in rings:
+                raise InputError(f"The ring centre {centre!r} is given twice; list each once.")
+            case [int(i), int(j)]:
+                rings.append((i, j))
+            case _:
+                raise InputError(f"The ring centre {centre!r} is not on the lattice; {example}.")
+    if not rings:
+        raise InputError(f"centres is empty; {example}.")
+    return rings

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import logging
+import os
 from collections.abc import Sequence
 from dataclasses import dataclass, fields
 from typing import Any
@@ -10,7 +11,7 @@ from typing import Any
 import numpy as np
 from numpy.typing import ArrayLike
 
-from tn_cluster.hamiltonian import checks, pyscf_objects, symmetry
+from tn_cluster.hamiltonian import checks, fcidump, pyscf_objects, symmetry
 from tn_cluster.hamiltonian.frame import Orbitals, fingerprint
 
 logger = logging.getLogger(__name__)
@@ -115,6 +116,31 @@ class Hamiltonian:
             logger.info("The orbitals are not symmetry-adapted; orbsym is dropped.")
             orbsym = None
         return replaced(ham, orbsym=orbsym, orbitals=Orbitals(space.origin, np.eye(ham.norb)))
+
+    @classmethod
+    def from_fcidump(cls, path: str | os.PathLike[str]) -> Hamiltonian:
+        """The Hamiltonian in an FCIDUMP file, plain or gzipped.
+
+        Its ORBSYM is kept only if the integrals obey it.
+
+        Raises
+        ------
+        InputError
+            If the file is missing, damaged, inconsistent, unrestricted, complex or
+            non-Hermitian. The message names the line.
+        MemoryBudgetError
+            If its NORB would not fit.
+        """
+        file = fcidump.read(path)
+        ham = cls(file.h1, file.eri, file.ecore, nelec=file.header.nelec)
+        return replaced(ham, orbsym=symmetry.file_labels(file.header.orbsym, ham.h1, ham.eri))
+
+    def to_fcidump(self, path: str | os.PathLike[str]) -> None:
+        """Write an FCIDUMP file at full precision, gzipped if `path` ends in .gz.
+
+        A failed write leaves any old file as it was.
+        """
+        fcidump.write(path, self.h1, self.eri, self.ecore, self.nelec, self.orbsym)
 
     @property
     def norb(self) -> int:

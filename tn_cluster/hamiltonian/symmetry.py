@@ -1,11 +1,14 @@
 """Point-group labels in PySCF's convention: irreps 0 to 7, whose product is their XOR."""
 
+import logging
 from typing import Any
 
 import numpy as np
 
 from tn_cluster.hamiltonian.checks import ROUNDING, whole_number
 from tn_cluster.runtime.errors import InputError
+
+logger = logging.getLogger(__name__)
 
 Labels = tuple[int, ...]
 
@@ -29,6 +32,17 @@ def checked_labels(orbsym: Any, h1: np.ndarray, eri: np.ndarray) -> Labels:
             "irrep numbers (subtract 1 from Molpro's), or leave orbsym out."
         )
     return labels
+
+
+def file_labels(written: Labels | None, h1: np.ndarray, eri: np.ndarray) -> Labels | None:
+    """A file's ORBSYM, counted from 1 or from 0, whichever the integrals obey; else None."""
+    if written is None or set(written) == {1}:  # All ones is how a file says "no symmetry".
+        return None
+    for labels in (tuple(n - 1 for n in written), tuple(n % 10 for n in written)):
+        if all(0 <= label < 8 for label in labels) and obeyed(labels, h1, eri):
+            return labels
+    logger.warning("The integrals do not obey the file's ORBSYM; it is dropped.")
+    return None
 
 
 def obeyed(labels: Labels, h1: np.ndarray, eri: np.ndarray) -> bool:

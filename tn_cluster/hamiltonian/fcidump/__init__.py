@@ -1,0 +1,6 @@
+"""FCIDUMP files, in the forms that programs really write."""
+
+from tn_cluster.hamiltonian.fcidump.reader import read
+from tn_cluster.hamiltonian.fcidump.writer import write
+
+__all__ = ["read", "write"]

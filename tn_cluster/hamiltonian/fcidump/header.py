@@ -1,0 +1,148 @@
+"""The Fortran namelist at the top of an FCIDUMP file."""
+
+import logging
+import re
+from dataclasses import dataclass
+from typing import TextIO
+
+from tn_cluster.hamiltonian import checks
+from tn_cluster.runtime.errors import InputError
+
+logger = logging.getLogger(__name__)
+
+_MOST_CHARACTERS = 2**20
+_IGNORED = re.compile(r"""'[^']*'|"[^"]*"|[!#].*""")  # Quoted strings and comments.
+_START = re.compile(r"\s*[&$]\s*FCI(DUMP)?\b")
+_END = re.compile(r"[&$]\s*END|/|[&$]\s*$")
+_KEY = re.compile(r"\b([A-Z]\w*)\s*(?:\([\d\s:,]*\)\s*)?=")
+_INTEGER = re.compile(r"[+-]?\d{1,30}")
+_LABEL = re.compile(r"(?:(\d{1,9})\*)?(\d{1,9})")
+_UNSUPPORTED = {
+    "UHF": "unrestricted",
+    "IUHF": "unrestricted",
+    "TUHF": "unrestricted",
+    "COMPLEX": "complex",
+    "TREL": "complex (relativistic)",
+    "ST": "non-Hermitian (similarity-transformed)",
+}
+
+
+@dataclass(frozen=True)
+class Header:
+    """What the namelist says. `orbsym` is as written, counted from 0 or from 1."""
+
+    norb: int
+    nelec: tuple[int, int]
+    orbsym: tuple[int, ...] | None
+    last_line: int
+    rest_of_line: str
+
+
+@dataclass(frozen=True)
+class _Entry:
+    line: int
+    values: list[str]
+
+
+def read_header(text: TextIO) -> Header:
+    """Read up to the end of the namelist, and refuse a file that cannot be used."""
+    namelist, rest_of_line = _namelist(text)
+    entries = _entries(namelist)
+    for key, kind in _UNSUPPORTED.items():
+        if key in entries and _is_true(entries[key]):
+            raise InputError(
+                f"line {entries[key].line} sets {key}, so the integrals are {kind}. Write the "
+                "file from real RHF or ROHF orbitals, with a Hermitian Hamiltonian."
+            )
+    norb = _integer(entries, "NORB")
+    if norb < 1:
+        raise InputError(f"line {entries['NORB'].line} has NORB={norb}; it must be at least 1.")
+    checks.require_room(norb, "An FCIDUMP file")
+    return Header(
+        norb=norb,
+        nelec=_electrons(entries, norb),
+        orbsym=_labels(entries["ORBSYM"], norb) if "ORBSYM" in entries else None,
+        last_line=namelist.count("\n") + 1,
+        rest_of_line=rest_of_line,
+    )
+
+
+def _namelist(text: TextIO) -> tuple[str, str]:
+    """The upper-case text between &FCI and &END with its line breaks, and what follows &END."""
+    lines: list[str] = []
+    started, room = False, _MOST_CHARACTERS
+    while room and (raw := text.readline(room)):
+        room -= len(raw)
+        if "\0" in raw:
+            raise InputError("the file is binary. Write the FCIDUMP as text, plain or gzipped.")
+        line = _IGNORED.sub("", raw.rstrip("\n")).upper()
+        if not started and line.strip():
+            start = _START.match(line)
+            if start is None:
+                raise InputError(
+                    f"line {len(lines) + 1} is {raw.strip()[:40]!r}, but an FCIDUMP file is text "
+                    "that starts with &FCI. Check the path, or put ! before a title."
+                )
+            started, line = True, line[start.end() :]
+        if end := _END.search(line):
+            return "\n".join([*lines, line[: end.start()]]), line[end.end() :].lstrip(",")
+        lines.append(line)
+    if started:
+        raise InputError("the header never ends. Close it with &END, or copy the file again.")
+    if not room:
+        raise InputError(f"no &FCI header starts in the first {_MOST_CHARACTERS} characters.")
+    raise InputError("the file is empty. Check the program that wrote it.")
+
+
+def _entries(namelist: str) -> dict[str, _Entry]:
+    entries: dict[str, _Entry] = {}
+    line, position = 1, 0
+    keys = list(_KEY.finditer(namelist))
+    for index, key in enumerate(keys, 1):
+        line, position = line + namelist.count("\n", position, key.start()), key.start()
+        end = keys[index].start() if index < len(keys) else None
+        entry = _Entry(line, namelist[key.end() : end].replace(",", " ").split())
+        first = entries.setdefault(key[1], entry)
+        if first.values != entry.values and key[1] in ("NORB", "NELEC", "MS2", *_UNSUPPORTED):
+            raise InputError(f"line {line} gives {key[1]} a second, different value; keep one.")
+    return entries
+
+
+def _is_true(entry: _Entry) -> bool:
+    return re.match(r"\.?T|\+?0*[1-9]|-0*[1-9]", "".join(entry.values)) is not None
+
+
+def _integer(entries: dict[str, _Entry], key: str) -> int:
+    if key not in entries:
+        raise InputError(f"the header has no {key}; add it after &FCI.")
+    entry = entries[key]
+    value = " ".join(entry.values)
+    if not _INTEGER.fullmatch(value):
+        raise InputError(f"line {entry.line} has {key}={value[:40]}; give one whole number.")
+    return int(value)
+
+
+def _electrons(entries: dict[str, _Entry], norb: int) -> tuple[int, int]:
+    total = _integer(entries, "NELEC")
+    spin = _integer(entries, "MS2") if "MS2" in entries else total % 2
+    if not 0 <= total <= 2 * norb:
+        raise InputError(
+            f"line {entries['NELEC'].line} has NELEC={total}, which does not fit in NORB={norb} "
+            "orbitals. Correct one of them."
+        )
+    if (total + spin) % 2 or abs(spin) > min(total, 2 * norb - total):
+        raise InputError(
+            f"line {entries['MS2'].line} has MS2={spin}, which disagrees with NELEC={total} in "
+            f"{norb} orbitals. Set MS2 to nα − nβ."
+        )
+    return (total + spin) // 2, (total - spin) // 2
+
+
+def _labels(entry: _Entry, norb: int) -> tuple[int, ...] | None:
+    """The labels with Fortran's repeats (6*1) written out, or None if they are of no use."""
+    matches = [_LABEL.fullmatch(value) for value in entry.values]
+    runs = [(int(match[1] or 1), int(match[2])) for match in matches if match]
+    if len(runs) != len(matches) or sum(count for count, _ in runs) != norb:
+        logger.warning("ORBSYM does not hold %d irrep numbers; it is dropped.", norb)
+        return None
+    return tuple(label for count, label in runs for _ in range(count))

@@ -1,0 +1,66 @@
+"""Write an FCIDUMP file."""
+
+import gzip
+import os
+import shutil
+import uuid
+from collections.abc import Iterator
+from contextlib import nullcontext
+
+import numpy as np
+
+from tn_cluster.hamiltonian.fcidump.text import as_path
+from tn_cluster.runtime.errors import InputError
+
+
+def write(
+    path: str | os.PathLike[str],
+    h1: np.ndarray,
+    eri: np.ndarray,
+    ecore: float,
+    nelec: tuple[int, int],
+    orbsym: tuple[int, ...] | None,
+) -> None:
+    """Write every digit of the integrals, replacing an old file only once the new one is whole."""
+    name = as_path(path)
+    target = name.resolve()
+    if not target.parent.is_dir():
+        raise InputError(f"Cannot write {name}: its folder does not exist. Create it first.")
+    if target.exists() and not target.is_file():
+        raise InputError(f"Cannot write {name}: it is not a regular file. Give a file name.")
+    draft = target.with_name(f".{uuid.uuid4().hex}.tmp")
+    try:
+        with draft.open("xb") as file:
+            gzipped = name.suffix.lower() == ".gz"
+            with gzip.GzipFile("", "wb", 6, file, mtime=0) if gzipped else nullcontext(file) as out:
+                out.write(_header(len(h1), nelec, orbsym).encode())
+                for text in _body(h1, eri, ecore):
+                    out.write(text.encode())
+            file.flush()
+            os.fsync(file.fileno())
+        if target.exists():
+            shutil.copymode(target, draft)
+        os.replace(draft, target)
+    finally:
+        draft.unlink(missing_ok=True)
+
+
+def _header(norb: int, nelec: tuple[int, int], orbsym: tuple[int, ...] | None) -> str:
+    alpha, beta = nelec
+    labels = ",".join(str(label + 1) for label in orbsym or (0,) * norb)
+    return (
+        f" &FCI NORB={norb},NELEC={alpha + beta},MS2={alpha - beta},\n"
+        f"  ORBSYM={labels},\n  ISYM=1,\n &END\n"
+    )
+
+
+def _body(h1: np.ndarray, eri: np.ndarray, ecore: float) -> Iterator[str]:
+    rows, columns = np.tril_indices(len(h1))
+    names = [f"{p + 1:4d} {q + 1:4d}" for p, q in zip(rows, columns, strict=True)]
+    none = f"{0:4d} {0:4d}"
+    for n, (p, q) in enumerate(zip(rows, columns, strict=True)):
+        values = eri[p, q, rows[: n + 1], columns[: n + 1]].tolist()
+        yield "".join(f" {v!r} {names[n]} {names[m]}\n" for m, v in enumerate(values) if v)
+    values = h1[rows, columns].tolist()
+    yield "".join(f" {v!r} {names[m]} {none}\n" for m, v in enumerate(values) if v)
+    yield f" {ecore!r} {none} {none}\n"

@@ -168,6 +168,12 @@ def _from_cas(mc: Any, mo_coeff: ArrayLike | None, frozen: int) -> ActiveSpace:
         )
     core, active = mo[:, : mc.ncore], mo[:, mc.ncore : mc.ncore + mc.ncas]
     checks.require_room(mc.ncas)
+    if any(getattr(mc.fcisolver, name, None) is not None for name in ("wfnsym", "ss_value")):
+        logger.warning(
+            "The %s object's solver has a target spin or irrep. A Hamiltonian fixes only "
+            "(nα, nβ), so its lowest state may be another one.",
+            type(mc).__name__,
+        )
     h1, ecore = mc.get_h1eff(mo)
     return ActiveSpace(
         h1=h1,

@@ -1,0 +1,100 @@
+import numpy as np
+import pytest
+from pyscf import ao2mo, gto, lo, scf
+from scipy.spatial.transform import Rotation
+
+from tn_cluster.orbitals import pi_space
+from tn_cluster.orbitals.honeycomb import RING_CENTRES, honeycomb
+from tn_cluster.runtime.errors import InputError
+
+
+def ring(symbols, radius, bare=()):
+    """A regular ring in the xy plane, with a hydrogen on each atom not in `bare`."""
+    rays = [(np.cos(a), np.sin(a), 0) for a in np.linspace(0, 2 * np.pi, len(symbols), False)]
+    atoms = [(symbol, radius * np.array(ray)) for symbol, ray in zip(symbols, rays, strict=True)]
+    return atoms + [
+        ("H", (radius + 1.05) * np.array(r)) for i, r in enumerate(rays) if i not in bare
+    ]
+
+
+PYRIDINE = ring("NCCCCC", 1.38, bare=[0])
+PYRROLE = ring("NCCCC", 1.19)
+THIOPHENE = [("S", np.array([1.6, 0, 0])), *ring("SCCCC", 1.22, bare=[0])[1:]]
+ALLYL = """C 0 0.44 0; C 1.23 -0.2 0; C -1.23 -0.2 0; H 0 1.53 0
+H 2.16 0.36 0; H -2.16 0.36 0; H 1.3 -1.28 0; H -1.3 -1.28 0"""
+FORMALDEHYDE = "H 0 0.94 -0.58; O 0 0 1.21; H 0 -0.94 -0.58; C 0 0 0"
+
+
+def solved(atoms, basis="sto-3g", **options):
+    return gto.M(atom=atoms, basis=basis, verbose=0, **options).RHF().run(conv_tol=1e-11)
+
+
+def mean_field_energy(ham):
+    alpha, beta = ham.nelec
+    model = gto.M(verbose=0).set(nelectron=alpha + beta, spin=alpha - beta, incore_anyway=True)
+    mf = scf.RHF(model).set(init_guess="1e", _eri=ao2mo.restore(8, ham.eri, ham.norb))
+    mf.get_hcore, mf.get_ovlp = lambda *_: ham.h1, lambda *_: np.eye(ham.norb)
+    return mf.run(conv_tol=1e-11).e_tot + ham.ecore
+
+
+def test_biphenyl_has_the_reference_core_energy():
+    ham = pi_space(solved(honeycomb(RING_CENTRES["biphenyl"])))
+    assert (ham.norb, ham.nelec) == (12, (6, 6))
+    assert ham.ecore == pytest.approx(-437.2452907, abs=1e-7)
+
+
+def test_a_minimal_basis_gives_the_lowdin_pz_in_atom_order():
+    mf = solved(PYRROLE)
+    pz = lo.orth.lowdin(mf.get_ovlp())[:, mf.mol.search_ao_label("2pz")]
+    assert np.abs(pi_space(mf).eri - ao2mo.restore(1, ao2mo.full(mf.mol, pz), 5)).max() < 1e-12
+
+
+@pytest.mark.parametrize("symmetry", [False, True])
+def test_the_orientation_does_not_matter(symmetry):
+    turn = Rotation.from_rotvec([0.3, -1.1, 0.7])
+    atoms = gto.format_atom(FORMALDEHYDE, unit=1)
+    moved = [(symbol, turn.apply(position) + np.array([1, 2, 3])) for symbol, position in atoms]
+    a, b = pi_space(solved(atoms, "6-31g")), pi_space(solved(moved, "6-31g", symmetry=symmetry))
+    assert np.abs(a.h1 - b.h1).max() < 1e-6
+    assert np.abs(a.eri - b.eri).max() < 1e-6
+
+
+@pytest.mark.parametrize(
+    ("atoms", "basis", "options", "norb", "nelec"),
+    [
+        pytest.param(PYRIDINE, "sto-3g", {}, 6, (3, 3), id="pyridine"),
+        pytest.param(PYRROLE, "6-31g", {}, 5, (3, 3), id="pyrrole"),
+        pytest.param(THIOPHENE, "sto-3g", {}, 5, (3, 3), id="thiophene"),
+        pytest.param(ALLYL, "6-31g", {"spin": 1}, 3, (2, 1), id="allyl"),
+        pytest.param(FORMALDEHYDE, "cc-pvdz", {}, 2, (1, 1), id="formaldehyde"),
+        pytest.param(FORMALDEHYDE, "6-31g*", {"cart": True}, 2, (1, 1), id="cartesian"),
+    ],
+)
+def test_the_space_is_local_and_holds_the_scf_determinant(atoms, basis, options, norb, nelec):
+    mf = solved(atoms, basis, **options)
+    ham = pi_space(mf)
+    assert (ham.norb, ham.nelec) == (norb, nelec)
+    assert mean_field_energy(ham) == pytest.approx(mf.e_tot, abs=1e-8)
+    exchange = np.einsum("pqpq->pq", ham.eri)
+    assert exchange.diagonal().min() > 10 * np.triu(exchange, 1).max()
+
+
+@pytest.mark.parametrize(
+    ("atoms", "spin", "message"),
+    [
+        ("N 0 0 0.4; H 0.94 0 0; H -0.47 0.81 0; H -0.47 -0.81 0", 0, "not planar: atom 0"),
+        ("H 0 0 -1.06; C 0 0 0; N 0 0 1.15", 0, "linear"),
+        ("H 0 0 0; F 0 0 0.92", 0, "linear"),
+        ("H 1.1 0 0; C 0 0 0; O -0.67 0.97 0", 1, "unpaired electron"),
+        ("Li 1.6 0 0; O 0 0 0; H -0.7 0.7 0", 0, "Li"),
+        ("H 0 0 0; H 1 0 0; H 0 2 0; H 1 2 0", 0, "no π orbitals"),
+    ],
+)
+def test_a_molecule_without_a_pi_space_is_refused_by_its_cause(atoms, spin, message):
+    with pytest.raises(InputError, match=message):
+        pi_space(solved(atoms, spin=spin))
+
+
+def test_an_unrestricted_object_is_refused():
+    with pytest.raises(InputError, match="unrestricted"):
+        pi_space(gto.M(atom=ALLYL, spin=1, verbose=0).UHF())

@@ -1,0 +1,233 @@
+"""The speed baseline: how soon well-tuned DMRG in block2 comes within a tolerance of an energy.
+
+    python benchmarks/block2_baseline.py FCIDUMP TARGET_ENERGY
+
+Call `time_to_accuracy` once, in a fresh process. block2 keeps global state and resets the OpenMP
+thread count, its BLAS kernel is fixed when it loads, and the peak memory is the whole process's.
+"""
+
+import argparse
+import ctypes
+import logging
+import resource
+import shutil
+import subprocess
+import sys
+import tempfile
+import time
+from collections.abc import Iterator
+from dataclasses import dataclass
+from pathlib import Path
+
+import numpy as np
+from threadpoolctl import threadpool_info, threadpool_limits
+
+from tn_cluster.hamiltonian import Hamiltonian
+
+logger = logging.getLogger(__name__)
+
+FIRST_BOND = 25
+NOISES = (1e-5, 1e-6)  # One sweep with each, at every bond dimension.
+DAVIDSON_THRESHOLD = 1e-6
+INTEGRAL_CUTOFF = 1e-10
+STACK_BYTES = 3 << 30  # Reserved, and resident only once it is used.
+SEED = 1
+
+
+@dataclass(frozen=True)
+class Baseline:
+    """The state of a run at its last sweep.
+
+    Attributes
+    ----------
+    seconds : float
+        Wall time from the integrals, with ordering and building the MPO, without imports.
+    bond_dim : int
+        The spin-adapted bond dimension.
+    energy : float
+        The lowest two-site energy of the sweep.
+    reached : bool
+        Whether that energy is within the tolerance.
+    peak_bytes : int
+        The peak resident memory of the process.
+    blas : str
+        The BLAS library and kernel that block2 used.
+    """
+
+    seconds: float
+    bond_dim: int
+    energy: float
+    reached: bool
+    peak_bytes: int
+    blas: str
+
+
+def time_to_accuracy(
+    ham: Hamiltonian,
+    target_energy: float,
+    tolerance: float = 1e-3,
+    threads: int = 2,
+    max_bond: int = 400,
+) -> Baseline:
+    """Run spin-adapted DMRG until the first sweep that is within `tolerance` of `target_energy`.
+
+    Parameters
+    ----------
+    ham : Hamiltonian
+        Over localised orbitals, in any order. The total spin is taken to be |Sz|.
+    target_energy, tolerance : float
+        In hartree.
+    threads : int
+        For block2.
+    max_bond : int
+        The bond dimension doubles from 25, and the run gives up after this one.
+    """
+    with tempfile.TemporaryDirectory(prefix="block2_") as scratch:
+        unlocked = _unlock_mkl(Path(scratch))
+        from pyblock2.driver.core import DMRGDriver, MPOAlgorithmTypes, SymmetryTypes
+
+        start = time.perf_counter()
+        with threadpool_limits(1, user_api="blas"):  # Idle BLAS threads would spin beside block2's.
+            order = banded_order(ham.h1)
+        bonds = [bond for bond in _bond_dimensions(max_bond) for _ in NOISES]
+        driver = DMRGDriver(
+            stack_mem=STACK_BYTES, scratch=scratch, n_threads=threads, symm_type=SymmetryTypes.SU2
+        )
+        driver.bw.b.Random.rand_seed(SEED)
+        alpha, beta = ham.nelec
+        driver.initialize_system(n_sites=ham.norb, n_elec=alpha + beta, spin=abs(alpha - beta))
+        # block2 needs contiguous arrays, and writes to them.
+        mpo = driver.get_qc_mpo(
+            h1e=ham.h1[np.ix_(order, order)].copy(),
+            g2e=ham.eri[np.ix_(order, order, order, order)].copy(),
+            ecore=ham.ecore,
+            integral_cutoff=INTEGRAL_CUTOFF,
+            algo_type=MPOAlgorithmTypes.Conventional,  # Up to twice as fast as the default.
+            iprint=0,
+        )
+        logger.info("MPO built at %.1f s", time.perf_counter() - start)
+        # Even filling is the mean-field occupation of a hydrocarbon's π orbitals, or a lattice's.
+        occupations = [(alpha + beta) / ham.norb] * ham.norb
+        mps = driver.get_random_mps("KET", bond_dim=bonds[0], occs=occupations)
+        # With n_sweeps=-1 the solver is only set up, so its environments last between our sweeps.
+        driver.dmrg(
+            mpo,
+            mps,
+            n_sweeps=-1,
+            bond_dims=bonds,
+            noises=list(NOISES) * (len(bonds) // len(NOISES)),
+            thrds=[DAVIDSON_THRESHOLD] * len(bonds),
+            store_wfn_spectra=False,
+        )
+        solver = driver._dmrg
+        solver.me.init_environments(False)
+        for sweep, bond in enumerate(bonds):
+            energy = float(solver.solve(sweep + 1, mps.center == 0, 0.0, sweep))
+            seconds = time.perf_counter() - start
+            logger.info("bond %d: %.6f at %.1f s", bond, energy, seconds)
+            if energy <= target_energy + tolerance:
+                break
+        driver.finalize()
+    return Baseline(
+        seconds,
+        bond,
+        energy,
+        abs(energy - target_energy) <= tolerance,
+        _peak_bytes(),
+        _blas(unlocked),
+    )
+
+
+def banded_order(h1: np.ndarray) -> np.ndarray:
+    """An order of the orbitals with a low Σ h²ₚq (p − q)².
+
+    It is the best of the local minima, under swaps, reached from orders along several
+    directions in the plane of the two lowest modes of the graph Laplacian.
+    """
+    norb = len(h1)
+    if norb < 3:
+        return np.arange(norb)
+    weight = h1**2 * (1 - np.eye(norb))
+    distance = np.subtract.outer(np.arange(norb), np.arange(norb)) ** 2.0
+    modes = np.linalg.eigh(np.diag(weight.sum(axis=0)) - weight)[1][:, 1:3]
+    starts = (np.argsort(modes @ (np.cos(a), np.sin(a))) for a in np.linspace(0, np.pi, 24, False))
+    return min(
+        (_improved_by_swaps(order, weight, distance) for order in starts),
+        key=lambda order: np.vdot(weight[np.ix_(order, order)], distance),
+    )
+
+
+def _improved_by_swaps(order: np.ndarray, weight: np.ndarray, distance: np.ndarray) -> np.ndarray:
+    while True:
+        placed = weight[np.ix_(order, order)]
+        cost = placed @ distance  # Of the orbital now at place i, were it at place j.
+        moved = cost - np.diag(cost)[:, None]
+        change = moved + moved.T + 2 * placed * distance
+        i, j = np.unravel_index(change.argmin(), change.shape)
+        if change[i, j] >= -1e-12 * cost.max():
+            return order
+        order[i], order[j] = order[j], order[i]
+
+
+def _bond_dimensions(max_bond: int) -> Iterator[int]:
+    bond = FIRST_BOND
+    while bond < max_bond:
+        yield bond
+        bond *= 2
+    yield max_bond
+
+
+def _unlock_mkl(scratch: Path) -> bool:
+    """Let MKL pick its kernel by instruction set, as it does only on Intel's processors.
+
+    This overrides its vendor test, so it needs a C compiler and must come before block2 loads.
+    Returns whether it could be done.
+    """
+    compiler = shutil.which("cc")
+    if sys.platform != "linux" or compiler is None or "block2" in sys.modules:
+        return False
+    library = scratch / "vendor.so"
+    built = subprocess.run(
+        [compiler, "-shared", "-fPIC", "-x", "c", "-o", str(library), "-"],
+        input=b"int mkl_serv_intel_cpu_true(void) { return 1; }",
+        capture_output=True,
+    )
+    if built.returncode == 0:
+        ctypes.CDLL(str(library), ctypes.RTLD_GLOBAL)
+    return built.returncode == 0
+
+
+def _blas(unlocked: bool) -> str:
+    import block2
+
+    library = ctypes.CDLL(block2.__file__)
+    if not hasattr(library, "MKL_Get_Version_String"):
+        pools = [pool for pool in threadpool_info() if pool["user_api"] == "blas"]
+        return ", ".join(f"{pool['internal_api']} {pool.get('architecture')}" for pool in pools)
+    text = ctypes.create_string_buffer(256)
+    library.MKL_Get_Version_String(text, len(text) - 1)
+    version = text.value.decode().partition("Version ")[2].partition(" ")[0]
+    return f"MKL {version}, kernel chosen by {'instruction set' if unlocked else 'vendor'}"
+
+
+def _peak_bytes() -> int:
+    # Linux's ru_maxrss starts from the parent's size; VmHWM does not.
+    status = Path("/proc/self/status")
+    if status.exists():
+        return 1024 * int(status.read_text().partition("VmHWM:")[2].split()[0])
+    return resource.getrusage(resource.RUSAGE_SELF).ru_maxrss
+
+
+def main() -> None:
+    """Time one FCIDUMP file, logging each sweep."""
+    parser = argparse.ArgumentParser(description="Time block2 to within 1 mEh of an energy.")
+    parser.add_argument("fcidump")
+    parser.add_argument("target_energy", type=float)
+    arguments = parser.parse_args()
+    logging.basicConfig(level=logging.INFO, format="%(message)s")
+    ham = Hamiltonian.from_fcidump(arguments.fcidump)
+    logger.info("%s", time_to_accuracy(ham, arguments.target_energy))
+
+
+if __name__ == "__main__":
+    main()

@@ -1,7 +1,7 @@
 PYTHON ?= python3
 BIN := .venv/bin
 
-.PHONY: demo test benchmark-setup
+.PHONY: demo test
 
 demo: .venv/.installed
 	$(BIN)/tn-cluster demo
@@ -11,8 +11,6 @@ test: .venv/.installed-test
 	$(BIN)/ruff format --check .
 	$(BIN)/mypy
 	$(BIN)/pytest -q
-
-benchmark-setup: .venv/.installed-benchmarks
 
 $(BIN)/python:
 	$(PYTHON) -m venv .venv

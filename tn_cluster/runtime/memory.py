@@ -26,11 +26,16 @@ def budget() -> float:
     return gigabytes * 1e9
 
 
-def require(nbytes: float, what: str, fix: str) -> None:
-    """Refuse a job of `nbytes` that exceeds the budget, saying `what` it is and how to `fix` it."""
+def require(nbytes: float, what: str, fix: str, held: float = 0.0) -> None:
+    """Refuse a job of `nbytes` that exceeds the budget, saying `what` it is and how to `fix` it.
+
+    `held` is what a growing job has allocated already.
+    """
+    nbytes += held
     if nbytes < 1e6:  # Too small to be worth asking the system.
         return
-    allowed = budget()
+    # The free memory has already shrunk by what is held; the user's setting has not.
+    allowed = budget() + (0.0 if os.environ.get(BUDGET_VARIABLE) else held)
     if nbytes > allowed:
         raise MemoryBudgetError(
             f"{what} needs {_size(nbytes)}, but the memory budget is {_size(allowed)}. "

@@ -1,0 +1,70 @@
+"""Small systems for the tests, and their exact solutions from PySCF."""
+
+from functools import cache
+
+import numpy as np
+from pyscf import ao2mo, fci, gto, lo, scf
+
+from tn_cluster.hamiltonian import Hamiltonian
+
+
+def random_hamiltonian(norb, nelec, seed=0):
+    """Dense integrals of no symmetry, with a positive electron repulsion."""
+    rng = np.random.default_rng(seed)
+    h1 = rng.normal(size=(norb, norb))
+    factors = rng.normal(size=(2 * norb, norb, norb)) / (2 * norb**0.5)
+    factors = factors + factors.transpose(0, 2, 1)
+    eri = 0.5 * np.einsum("xpq,xrs->pqrs", factors, factors)
+    return Hamiltonian(0.4 * (h1 + h1.T), eri, rng.normal(), nelec=nelec)
+
+
+def hydrogens(positions, nelec=None):
+    """Hydrogen atoms in STO-3G, over Löwdin orbitals."""
+    count = len(positions)
+    mol = gto.M(atom=[("H", p) for p in positions], basis="sto-3g", spin=count % 2, verbose=0)
+    orbitals = lo.orth.lowdin(mol.intor("int1e_ovlp"))
+    h1 = orbitals.T @ scf.hf.get_hcore(mol) @ orbitals
+    eri = ao2mo.restore(1, ao2mo.kernel(mol, orbitals), count)
+    return Hamiltonian(h1, eri, mol.energy_nuc(), nelec=count if nelec is None else nelec)
+
+
+def irregular_hydrogens(count, nelec=None, seed=0):
+    """A crooked chain with uneven bonds."""
+    rng = np.random.default_rng(seed)
+    steps = rng.uniform(-0.4, 0.4, (count, 3)) + np.array([0.0, 0.0, 1.3])
+    return hydrogens(np.cumsum(steps, axis=0), nelec)
+
+
+@cache
+def h8():
+    """Four H2 along z, with bonds of 1.0 Å and gaps of 1.5 Å."""
+    return hydrogens([(0, 0, 2.5 * pair + atom) for pair in range(4) for atom in range(2)])
+
+
+def fci_matrix(ham):
+    """The dense Hamiltonian between PySCF's determinants, `ecore` included."""
+    size = np.prod([fci.cistring.num_strings(ham.norb, n) for n in ham.nelec])
+    solver = fci.direct_spin1
+    two = solver.absorb_h1e(ham.h1, ham.eri, ham.norb, ham.nelec, 0.5)
+    rows = [solver.contract_2e(two, unit, ham.norb, ham.nelec).ravel() for unit in np.eye(size)]
+    return np.array(rows) + ham.ecore * np.eye(size)
+
+
+def fci_energy_of(ham, vector):
+    """⟨H⟩ of a vector in PySCF's layout, by PySCF."""
+    unit = np.asarray(vector, float) / np.linalg.norm(vector)
+    return fci.direct_spin1.energy(ham.h1, ham.eri, unit, ham.norb, ham.nelec) + ham.ecore
+
+
+def fci_roots(ham, nroots=1):
+    """The lowest energies, and their vectors as (α string, β string) matrices."""
+    shape = [fci.cistring.num_strings(ham.norb, n) for n in ham.nelec]
+    if np.prod(shape) <= 1300:
+        energies, vectors = np.linalg.eigh(fci_matrix(ham))
+        return energies[:nroots], vectors.T[:nroots].reshape(-1, *shape)
+    solver = fci.direct_spin1.FCI()
+    solver.conv_tol, solver.max_cycle = 1e-13, 500
+    energies, vectors = solver.kernel(
+        ham.h1, ham.eri, ham.norb, ham.nelec, nroots=nroots, ecore=ham.ecore
+    )
+    return np.atleast_1d(energies), np.reshape(vectors, (-1, *shape))

@@ -1,0 +1,1 @@
+"""Clusters of orbitals: their states, their operators, and the Hamiltonian between them."""

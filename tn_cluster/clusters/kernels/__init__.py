@@ -1,0 +1,1 @@
+"""Compiled loops over determinants, terms and product states. They take plain arrays."""

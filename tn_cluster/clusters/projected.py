@@ -1,0 +1,211 @@
+"""The Hamiltonian between the product states of a space, grown row by row."""
+
+from collections.abc import Iterator
+from typing import NamedTuple
+
+import numpy as np
+
+from tn_cluster.clusters.basis import Basis
+from tn_cluster.clusters.couplings import Couplings
+from tn_cluster.clusters.kernels import elements
+from tn_cluster.clusters.kernels.elements import Blocks, Side, Workspace
+from tn_cluster.clusters.kinds import KINDS
+from tn_cluster.clusters.links import NO_LINKS, links, reached
+from tn_cluster.clusters.partition import Sector
+from tn_cluster.clusters.space import Space, StatesInUse
+from tn_cluster.runtime import memory
+from tn_cluster.runtime.davidson import Roots, lowest_roots
+from tn_cluster.runtime.threads import Scratch, parallel_map, thread_count
+
+_NO_STATES = np.empty((0, 0))
+_ELEMENTS_PER_TASK = 1 << 19
+_DENSE_DIM = 200
+_FIX = "Raise eps, or use smaller clusters."
+
+
+class _Rows(NamedTuple):
+    """Some rows of the strict lower triangle, compressed."""
+
+    rows: np.ndarray
+    ends: np.ndarray
+    columns: np.ndarray
+    values: np.ndarray
+
+
+class ProjectedHamiltonian:
+    """H − constant in a space that only grows. Elements are exact: nothing is screened."""
+
+    def __init__(self, couplings: Couplings, basis: Basis) -> None:
+        self._couplings, self._basis = couplings, basis
+        self._pieces: list[_Rows] = []
+        self.diagonal = np.empty(0)
+
+    def extend_to(self, space: Space) -> None:
+        """Add the rows of the product states that `space` has gained at its end."""
+        diagonal = np.concatenate([self.diagonal, np.zeros(len(space) - len(self.diagonal))])
+        pieces: list[_Rows] = []
+        for batch in _lower_rows(self._couplings, self._basis, space, len(self.diagonal), diagonal):
+            pieces += batch
+            stored = 12 * sum(len(piece.values) for piece in self._pieces + pieces)
+            fresh = 12 * sum(len(piece.values) for piece in batch)
+            memory.require(fresh, f"The Hamiltonian of {len(space):,} states", _FIX, held=stored)
+        self._pieces += pieces
+        self.diagonal = diagonal
+
+    def __matmul__(self, vector: np.ndarray) -> np.ndarray:
+        vector = np.ascontiguousarray(vector)
+        queue = iter(self._pieces)
+
+        def share(_: int) -> np.ndarray:
+            out = np.zeros_like(vector)
+            for piece in queue:
+                elements.multiply_rows(*piece, vector, out)
+            return out
+
+        small = sum(len(piece.values) for piece in self._pieces) < 300_000
+        parts = [share(0)] if small else parallel_map(share, range(thread_count()))
+        return sum(parts, self.diagonal * vector)
+
+    def dense(self) -> np.ndarray:
+        lower = np.zeros((len(self.diagonal), len(self.diagonal)))
+        for rows, ends, columns, values in self._pieces:
+            lower[np.repeat(rows, np.diff(ends, prepend=0)), columns[: ends[-1]]] = values[
+                : ends[-1]
+            ]
+        return lower + lower.T + np.diag(self.diagonal)
+
+    def lowest(self, guesses: np.ndarray, residual: float) -> Roots:
+        """As many of the lowest roots as `guesses` has rows."""
+        if len(self.diagonal) <= _DENSE_DIM:
+            energies, vectors = np.linalg.eigh(self.dense())
+            return Roots(energies[: len(guesses)], vectors.T[: len(guesses)].copy(), True)
+        return lowest_roots(self.__matmul__, self.diagonal, guesses, residual)
+
+
+def quadratic_form(couplings: Couplings, basis: Basis, space: Space, vectors: np.ndarray) -> float:
+    """Σ v·(H − constant)·v over the rows of `vectors`, without storing the matrix."""
+    diagonal, images = np.zeros(len(space)), np.zeros(vectors.shape)
+    for batch in _lower_rows(couplings, basis, space, 0, diagonal):
+        for piece in batch:
+            for vector, image in zip(np.ascontiguousarray(vectors), images, strict=True):
+                elements.multiply_rows(*piece, vector, image)
+    return float(np.vdot(vectors, images + diagonal * vectors))
+
+
+def _lower_rows(
+    couplings: Couplings, basis: Basis, space: Space, start: int, diagonal: np.ndarray
+) -> Iterator[list[_Rows]]:
+    """The rows from `start` on, a batch at a time. Their diagonal is written to `diagonal`."""
+    if start == len(space):
+        return
+    bras, bra_use = _side(space, 0)
+    kets, ket_use = _side(space[start:], start)
+    plan = _BlockPlan(couplings, basis, ket_use, bra_use)
+    if 8 * plan.size > min(5e8, memory.budget() / 2) and len(space) - start > 500:
+        middle = (start + len(space)) // 2
+        yield from _lower_rows(couplings, basis, space[:middle], start, diagonal)
+        yield from _lower_rows(couplings, basis, space, middle, diagonal)
+        return
+    blocks = plan.filled()
+
+    count = len(kets.rows)
+    height = max(1, min(_ELEMENTS_PER_TASK // len(space), count // 8 + 16))
+    scratch = Scratch(lambda: _workspace(couplings, height, kets, bras))
+
+    def build(low: int) -> _Rows:
+        work, rows = scratch.get(), kets.rows[low : low + height]
+        elements.fill_rows(couplings.terms, blocks, kets, low, low + len(rows), bras, work)
+        size = int(work.counts[: len(rows)].sum())
+        piece = _Rows(rows, np.empty_like(rows), np.empty(size, np.uint32), np.empty(size))
+        elements.compact_rows(work, *piece, diagonal)
+        return piece
+
+    tasks = range(0, count, height)
+    for first in range(0, len(tasks), 64):
+        yield parallel_map(build, tasks[first : first + 64][::-1])
+
+
+def _side(space: Space, first_row: int) -> tuple[Side, list[StatesInUse]]:
+    order, firsts = space.focks.order, space.focks.firsts
+    uses = [space.in_use(cluster) for cluster in range(space.states.shape[1])]
+    bases = np.cumsum([0] + [len(use.sectors) for use in uses[:-1]])
+    slots = np.column_stack([use.slots[firsts] for use in uses]) + bases
+    places = np.column_stack([use.numbers - use.starts[use.slots] for use in uses])
+    side = Side(
+        space.occupations[firsts],
+        space.focks.starts,
+        slots,
+        order + first_row,
+        space.states[order],
+        places[order].astype(np.int32),
+    )
+    return side, uses
+
+
+class _BlockPlan:
+    """Where the operator blocks between the kets' and the bras' cluster states will stand."""
+
+    def __init__(
+        self, couplings: Couplings, basis: Basis, kets: list[StatesInUse], bras: list[StatesInUse]
+    ) -> None:
+        self._couplings, self._basis, self._bras = couplings, basis, bras
+        self._tasks: list[tuple[int, Sector, np.ndarray, np.ndarray]] = []
+        shape = (
+            sum(len(use.sectors) for use in kets),
+            max(len(o.kinds) for o in couplings.operators),
+        )
+        self._tables = np.zeros((3, *shape), np.int64)
+        self.size = 0
+        for cluster, operators in enumerate(couplings.operators):
+            widths = np.array([matrix.shape[1] for matrix in operators.mixing])
+            kinds, found = operators.kinds, bras[cluster].sectors
+            for sector, states in kets[cluster].sectors.items():
+                counts = [len(found.get(reached(sector, kind), ())) for kind in range(len(KINDS))]
+                sizes = np.array(counts) * widths * len(states)
+                starts = self.size + sizes.cumsum() - sizes
+                self._tables[:, len(self._tasks), : len(kinds)] = (
+                    starts[kinds] + operators.starts,
+                    widths[kinds] * len(states),
+                    widths[kinds],
+                )
+                self._tasks.append((cluster, sector, states, starts))
+                self.size += int(sizes.sum())
+
+    def filled(self) -> Blocks:
+        memory.require(8 * self.size, "The operators between the cluster states in use", _FIX)
+        basis, values = self._basis, np.empty(self.size)
+        basis.prepare((i, sector) for i, use in enumerate(self._bras) for sector in use.sectors)
+        vectors = [
+            {s: basis[i, s].vectors.take(states, axis=1) for s, states in use.sectors.items()}
+            for i, use in enumerate(self._bras)
+        ]
+
+        def fill(task: tuple[int, Sector, np.ndarray, np.ndarray]) -> None:
+            cluster, sector, states, starts = task
+            mixing, block = self._couplings.operators[cluster].mixing, basis[cluster, sector]
+            bras = [vectors[cluster].get(reached(sector, k), _NO_STATES) for k in range(len(KINDS))]
+            tables = tuple(
+                links(basis.local[cluster].norb, sector, k) if b.size and m.size else NO_LINKS
+                for k, (b, m) in enumerate(zip(bras, mixing, strict=True))
+            )
+            kets, images = block.vectors.take(states, axis=1), block.images(states)
+            elements.fill_sector(tables, mixing, kets, images, tuple(bras), starts, values)
+
+        parallel_map(fill, sorted(self._tasks, key=lambda t: -len(t[2]) * basis.size(t[:2])))
+        return Blocks(self._tables[0], self._tables[1], self._tables[2], values)
+
+
+def _workspace(couplings: Couplings, height: int, kets: Side, bras: Side) -> Workspace:
+    pairs = height * int(np.diff(bras.starts).max())
+    longest = int(np.maximum(couplings.terms.widths[:, 1:], 1).prod(axis=1).max())
+    return Workspace(
+        pairs=np.empty((pairs, 4), np.int32),
+        sums=np.empty(pairs),
+        stamps=np.zeros((bras.places.max() + 1, kets.places.max() + 1, 2), np.int64),
+        clock=np.zeros(1, np.int64),
+        partial=np.empty(max(1 << 18, longest)),
+        inner=np.empty((2, longest)),
+        columns=np.empty((height, len(bras.rows)), np.uint32),
+        values=np.empty((height, len(bras.rows))),
+        counts=np.empty(height, np.int64),
+    )

@@ -1,0 +1,1 @@
+"""Ways in from outside Python code: the command line."""

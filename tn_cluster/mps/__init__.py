@@ -1,0 +1,1 @@
+"""Matrix product states: DMRG through block2, and sweeps over cluster sites."""

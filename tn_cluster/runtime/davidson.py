@@ -1,0 +1,54 @@
+"""Lowest eigenpairs of a symmetric operator, through PySCF's Davidson solver."""
+
+from collections.abc import Callable
+from typing import NamedTuple
+
+import numpy as np
+
+
+class Roots(NamedTuple):
+    """Eigenvalues in rising order, with one eigenvector per row."""
+
+    energies: np.ndarray
+    vectors: np.ndarray
+    converged: bool
+
+
+def lowest_roots(
+    apply: Callable[[np.ndarray], np.ndarray],
+    diagonal: np.ndarray,
+    guesses: np.ndarray,
+    residual: float,
+    max_cycle: int = 1000,
+) -> Roots:
+    """One root for each row of `guesses`, each with a residual norm below `residual`."""
+    from pyscf.lib import davidson1
+
+    floor = max(1e-2 * float(np.median(diagonal) - diagonal.min()), 1e-3)
+
+    def precondition(vector: np.ndarray, energy: float, _: np.ndarray) -> np.ndarray:
+        # Positive definite, so that the new direction never lies in the present subspace.
+        return vector / np.maximum(diagonal - energy, floor)
+
+    converged, energies, vectors = davidson1(
+        lambda trials: [apply(trial) for trial in trials],
+        list(guesses),
+        precondition,
+        tol=np.inf,
+        tol_residual=residual,
+        nroots=len(guesses),
+        max_cycle=max_cycle,
+        max_space=24,
+        lindep=min(1e-14, 1e-2 * residual**2),
+        max_memory=np.inf,
+        verbose=0,
+    )
+    return Roots(np.asarray(energies), np.array(vectors), bool(np.all(converged)))
+
+
+def generic_vector(diagonal: np.ndarray) -> np.ndarray:
+    """A fixed unit vector of no symmetry, weighted towards the low diagonal elements."""
+    gaps = diagonal - diagonal.min()
+    width = max(0.1 * float(np.median(gaps)), 1e-3)
+    vector = np.random.default_rng(0).standard_normal(len(gaps)) / (gaps + width) ** 2
+    return vector / np.linalg.norm(vector)

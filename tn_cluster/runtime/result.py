@@ -1,0 +1,56 @@
+"""The base type of every solver's result."""
+
+import html
+from dataclasses import dataclass
+from typing import TYPE_CHECKING, Any, ClassVar
+
+from tn_cluster.runtime.progress import Step
+
+if TYPE_CHECKING:
+    from matplotlib.axes import Axes
+
+
+@dataclass(frozen=True, kw_only=True, repr=False, eq=False)
+class Result:
+    """What every solver returns.
+
+    Attributes
+    ----------
+    energy : float
+        The total energy in hartree.
+    converged : bool
+        False if the solver stopped early. It then gave a warning too.
+    history : tuple of Step
+        The stage, energy, wall time and dimension of each step.
+    """
+
+    energy: float
+    converged: bool
+    history: tuple[Step, ...]
+
+    _method: ClassVar[str]
+    _shown: ClassVar[tuple[str, ...]] = ()
+
+    def __repr__(self) -> str:
+        fields = ", ".join(f"{name}={text}" for name, text in self._summary())
+        return f"{type(self).__name__}({fields})"
+
+    def _repr_html_(self) -> str:
+        rows = "".join(
+            f'<tr><th style="text-align:left">{name}</th>'
+            f'<td style="text-align:right"><code>{html.escape(text)}</code></td></tr>'
+            for name, text in self._summary()
+        )
+        return f"<table><caption><b>{self._method}</b> (hartree)</caption>{rows}</table>"
+
+    def _summary(self) -> list[tuple[str, str]]:
+        def text(value: Any) -> str:
+            return f"{value:.8f}" if isinstance(value, float) else str(value)
+
+        return [(name, text(getattr(self, name))) for name in ("energy", *self._shown, "converged")]
+
+    def plot(self, ax: "Axes | None" = None) -> "Axes":
+        """Plot how the energy converged, on `ax` or a new figure, and return the axes."""
+        from tn_cluster.runtime.plotting import plot_history
+
+        return plot_history(self.history, self.energy, self._method, ax)

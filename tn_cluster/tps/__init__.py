@@ -1,0 +1,1 @@
+"""Tensor product states: cluster mean field, selected CI and perturbation theory."""

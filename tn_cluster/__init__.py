@@ -1,1 +1,51 @@
-"""Near-exact electronic energies and wavefunctions as quimb tensor networks."""
+"""Near-exact electronic energies and wavefunctions as quimb tensor networks.
+
+The names listed here are the public interface. Each is imported when it is first used.
+"""
+
+from importlib import import_module
+from typing import TYPE_CHECKING, Any
+
+if TYPE_CHECKING:
+    from tn_cluster.hamiltonian import Hamiltonian as Hamiltonian
+    from tn_cluster.hamiltonian import hubbard as hubbard
+    from tn_cluster.network.measure import expectation as expectation
+    from tn_cluster.network.measure import to_fci as to_fci
+    from tn_cluster.orbitals import pi_space as pi_space
+    from tn_cluster.orbitals.honeycomb import polycyclic as polycyclic
+    from tn_cluster.runtime.errors import ConvergenceWarning as ConvergenceWarning
+    from tn_cluster.runtime.errors import InputError as InputError
+    from tn_cluster.runtime.errors import MemoryBudgetError as MemoryBudgetError
+    from tn_cluster.tps.cmf import cmf as cmf
+    from tn_cluster.tps.pt2 import tps_pt2 as tps_pt2
+    from tn_cluster.tps.tpsci import tpsci as tpsci
+
+__version__ = "0.1.0"
+
+_MODULES = {
+    "Hamiltonian": "hamiltonian",
+    "hubbard": "hamiltonian",
+    "expectation": "network.measure",
+    "to_fci": "network.measure",
+    "pi_space": "orbitals",
+    "polycyclic": "orbitals.honeycomb",
+    "ConvergenceWarning": "runtime.errors",
+    "InputError": "runtime.errors",
+    "MemoryBudgetError": "runtime.errors",
+    "cmf": "tps.cmf",
+    "tps_pt2": "tps.pt2",
+    "tpsci": "tps.tpsci",
+}
+
+__all__ = sorted(_MODULES)
+
+
+def __getattr__(name: str) -> Any:
+    if name not in _MODULES:
+        raise AttributeError(f"module {__name__!r} has no attribute {name!r}")
+    value = globals()[name] = getattr(import_module(f"{__name__}.{_MODULES[name]}"), name)
+    return value
+
+
+def __dir__() -> list[str]:
+    return [*__all__, "__version__"]

@@ -43,3 +43,16 @@ def site_addresses(order: Sequence[int], sector: Sector) -> tuple[np.ndarray, np
     swaps = (alpha @ earlier.T % 2).astype(float) @ beta.T.astype(float)
     swaps += ((alpha @ inverted) * alpha).sum(1)[:, None] + ((beta @ inverted) * beta).sum(1)
     return addresses, 1.0 - 2.0 * (swaps % 2)
+
+
+def in_rotated_orbitals(vector: np.ndarray, sector: Sector, u: np.ndarray) -> np.ndarray:
+    """The same state over the determinants of the orbitals that are the columns of `u`."""
+    alpha, beta = (_string_overlaps(u, count) for count in sector)
+    return (alpha.T @ vector.reshape(len(alpha), len(beta)) @ beta).reshape(vector.shape)
+
+
+def _string_overlaps(u: np.ndarray, count: int) -> np.ndarray:
+    """⟨old string|new string⟩, the minors of `u`."""
+    masks = strings(len(u), count)
+    filled = np.nonzero((masks[:, None] >> np.arange(len(u))) & 1)[1].reshape(len(masks), count)
+    return np.array([np.linalg.det(u[rows].T[filled]) for rows in filled])

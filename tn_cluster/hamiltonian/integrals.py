@@ -13,6 +13,7 @@ from numpy.typing import ArrayLike
 
 from tn_cluster.hamiltonian import checks, fcidump, pyscf_objects, symmetry
 from tn_cluster.hamiltonian.frame import Orbitals, fingerprint
+from tn_cluster.runtime.errors import InputError
 
 logger = logging.getLogger(__name__)
 
@@ -191,3 +192,13 @@ def replaced(ham: Hamiltonian, **changes: Any) -> Hamiltonian:
     new = object.__new__(Hamiltonian)
     new.__setstate__(vars(ham) | changes)
     return new
+
+
+def checked_hamiltonian(ham: Any, caller: str) -> Hamiltonian:
+    """`ham`, if it is a Hamiltonian."""
+    if not isinstance(ham, Hamiltonian):
+        raise InputError(
+            f"{caller} needs a Hamiltonian, not a {type(ham).__name__}. Make one with "
+            "Hamiltonian(h1, eri, nelec=...), Hamiltonian.from_pyscf or Hamiltonian.from_fcidump."
+        )
+    return ham

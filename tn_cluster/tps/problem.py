@@ -1,0 +1,74 @@
+"""What every method on top of the cluster mean field starts from."""
+
+from dataclasses import dataclass
+from typing import Any, Self
+
+import numpy as np
+
+from tn_cluster.clusters.action import FirstOrder, first_order
+from tn_cluster.clusters.basis import Basis
+from tn_cluster.clusters.couplings import Couplings, couplings
+from tn_cluster.clusters.kinds import IDENTITY, KINDS
+from tn_cluster.clusters.levels import mean_field_energies
+from tn_cluster.clusters.links import reached
+from tn_cluster.clusters.partition import FockConfiguration
+from tn_cluster.clusters.space import Space
+from tn_cluster.clusters.terms import term_table
+from tn_cluster.runtime.errors import InputError
+from tn_cluster.tps.cmf import CMFResult
+
+
+def checked_reference(ref: Any, caller: str) -> CMFResult:
+    """`ref`, if it is a cluster mean field."""
+    if not isinstance(ref, CMFResult):
+        raise InputError(
+            f"{caller} starts from a cluster mean field, not a {type(ref).__name__}: "
+            f"call {caller}(cmf(ham, clusters))."
+        )
+    return ref
+
+
+def mean_field_problem(
+    ref: CMFResult, focks: tuple[FockConfiguration, ...] = ()
+) -> tuple[Couplings, Basis]:
+    """H normal-ordered against `ref`, and the eigenstates of its cluster operators.
+
+    The memory for every sector that H reaches from `ref`, or from `focks`, is checked first.
+    """
+    table = term_table(ref.hamiltonian, ref.clusters, ref.densities)
+    anchors = {(i, ref.occupations[i]): vector for i, vector in enumerate(ref.vectors)}
+    basis = Basis(table.local, anchors=anchors)
+    kinds = range(len(KINDS)) if len(ref.clusters) > 1 else [IDENTITY]
+    basis.require(
+        (cluster, reached(sector, kind))
+        for fock in (ref.occupations, *focks)
+        for cluster, sector in enumerate(fock)
+        for kind in kinds
+    )
+    return couplings(table), basis
+
+
+@dataclass(frozen=True, eq=False)
+class Solution:
+    """Roots of H in a space of product states: one row of `vectors` for each total energy."""
+
+    basis: Basis
+    space: Space
+    vectors: np.ndarray
+    energies: np.ndarray
+    converged: bool = True
+
+    @classmethod
+    def of_reference(cls, ref: CMFResult, basis: Basis) -> Self:
+        """The mean-field state, which is the first state of each of its sectors."""
+        return cls(basis, Space.of([ref.occupations]), np.ones((1, 1)), np.array([ref.energy]))
+
+    def perturbed(self, terms: Couplings, partitioning: str, **cutoffs: float) -> FirstOrder:
+        """The first-order space. `cutoffs` are those of `first_order`."""
+        if partitioning == "mp":
+            zeroth = mean_field_energies(self.basis, self.space, self.vectors)
+        else:
+            zeroth = self.energies - terms.table.constant
+        return first_order(
+            terms, self.basis, self.space, self.vectors, zeroth, partitioning, **cutoffs
+        )

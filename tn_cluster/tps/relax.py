@@ -1,0 +1,157 @@
+"""Lowering the energy of one tensor product state: cluster by cluster, or all at once."""
+
+from collections.abc import Callable
+from dataclasses import replace
+
+import numpy as np
+import scipy.optimize
+
+from tn_cluster.clusters import meanfield
+from tn_cluster.clusters.sectors import in_rotated_orbitals
+from tn_cluster.runtime.threads import parallel_map
+from tn_cluster.tps.functional import Frame, Product
+
+TARGET = 1e-7
+"""For the gradient, in units where the energy is half its square above the minimum."""
+
+_LOWER = 1e-9
+_SOFTEST = 0.05
+
+
+def first_product(frame: Frame) -> Product:
+    """Each cluster's ground state in the field of evenly spread electrons."""
+    densities = []
+    for orbitals, sector in zip(frame.partition, frame.fock, strict=True):
+        counts = np.full(2, sum(sector) / 2) if frame.spin_averaged else np.array(sector)
+        densities.append(np.multiply.outer(counts / len(orbitals), np.eye(len(orbitals))))
+    field = frame.field(densities)
+
+    def solve(cluster: int) -> np.ndarray:
+        local = frame.local(cluster, field, densities[cluster])
+        return local.ground_state(frame.fock[cluster], None, 1e-4).vectors[0]
+
+    return Product(frame, parallel_map(solve, range(len(densities))))
+
+
+def reseated(product: Product) -> Product | None:
+    """With each cluster in turn put in the ground state of its F_I, or None if all are in it.
+
+    No gradient leads from a state to a lower one of another spin or symmetry.
+    """
+
+    def lower(state: Product, cluster: int) -> np.ndarray | None:
+        ground = state.local(cluster).ground_state(state.frame.fock[cluster], None, 1e-5)
+        is_lower = ground.energies[0] < state.residual(cluster)[0] - _LOWER
+        return ground.vectors[0] if is_lower else None
+
+    start = product
+    found = parallel_map(lambda cluster: lower(start, cluster), range(len(start.vectors)))
+    for cluster, vector in enumerate(found):
+        if vector is not None and product is not start:
+            vector = lower(product, cluster)
+        if vector is not None:
+            vectors = [*product.vectors[:cluster], vector, *product.vectors[cluster + 1 :]]
+            product = Product(product.frame, vectors)
+    return None if product is start else product
+
+
+def minimised(
+    product: Product, move_orbitals: bool, steps: int, report: Callable[[float], None]
+) -> tuple[Product, float]:
+    """Up to `steps` of L-BFGS on all cluster vectors and orbitals, and the gradient that is left.
+
+    It runs in the clusters' natural orbitals, where both Hessians are nearly diagonal.
+    """
+    natural = np.zeros_like(product.frame.rotation)
+    for orbitals, density in zip(product.frame.partition, product.densities, strict=True):
+        natural[meanfield.block(orbitals)] = np.linalg.eigh(density.sum(0)).eigenvectors
+    chart = _Chart(_turned(product, natural), move_orbitals)
+    start, slope = chart.evaluate(np.zeros(len(chart.scales)))
+    if np.abs(slope).max() < TARGET:
+        return product, float(np.abs(slope).max())
+
+    # L-BFGS-B's first step has unit length; these units make it the Newton step, or a safe one.
+    unit = min(float(np.linalg.norm(slope)), 0.3)
+
+    def objective(point: np.ndarray) -> tuple[float, np.ndarray]:
+        energy, gradient = chart.evaluate(unit * point)
+        return (energy - start) / unit**2, gradient / unit
+
+    found = scipy.optimize.minimize(
+        objective,
+        np.zeros(len(slope)),
+        jac=True,
+        method="L-BFGS-B",
+        callback=lambda intermediate_result: report(start + unit**2 * intermediate_result.fun),
+        options={"maxiter": steps, "maxcor": 20, "gtol": TARGET / unit, "ftol": 0.0, "maxls": 8},
+    )
+    return _turned(chart.at(unit * found.x), natural.T), unit * float(np.abs(found.jac).max())
+
+
+def _turned(product: Product, inside: np.ndarray) -> Product:
+    """The same state after a rotation that mixes no two clusters."""
+    frame = product.frame
+    vectors = [
+        in_rotated_orbitals(vector, sector, inside[meanfield.block(orbitals)])
+        for vector, sector, orbitals in zip(
+            product.vectors, frame.fock, frame.partition, strict=True
+        )
+    ]
+    return Product(replace(frame, rotation=frame.rotation @ inside), vectors)
+
+
+class _Chart:
+    """Coordinates around a product state, each scaled by its estimated curvature.
+
+    They are changes of the cluster vectors, then the angles K between orbitals of different
+    clusters. The rotation is Cayley's, (1 − K/2)⁻¹ (1 + K/2), whose derivative is closed.
+    """
+
+    def __init__(self, origin: Product, move_orbitals: bool) -> None:
+        self._origin, frame = origin, origin.frame
+        owners = np.empty(frame.ham.norb, int)
+        for cluster, orbitals in enumerate(frame.partition):
+            owners[list(orbitals)] = cluster
+        self._pairs = np.nonzero((owners[:, None] < owners) & move_orbitals)
+        self._edges = np.cumsum([len(vector) for vector in origin.vectors])
+        curvatures = [
+            2 * (origin.local(cluster).diagonal(sector) - origin.residual(cluster)[0])
+            for cluster, sector in enumerate(frame.fock)
+        ]
+        curvatures = [np.maximum(own, 4 * _SOFTEST) for own in curvatures]
+        self.scales = np.concatenate([*curvatures, self._orbital_curvatures()]) ** -0.5
+
+    def _orbital_curvatures(self) -> np.ndarray:
+        origin, frame, (p, q) = self._origin, self._origin.frame, self._pairs
+        u = frame.rotation
+        filling = np.einsum("spp->sp", meanfield.assembled(frame.partition, origin.densities))
+        levels = np.einsum("ap,sap->sp", u, (frame.ham.h1 + origin.field) @ u)
+        own = np.einsum("ap,ap->p", u, origin.orbital_gradient())
+        crossed = (filling[:, p] * levels[:, q] + filling[:, q] * levels[:, p]).sum(0)
+        return np.maximum(np.abs(2 * crossed - own[p] - own[q]), _SOFTEST)
+
+    def at(self, point: np.ndarray) -> Product:
+        return self._unpacked(point)[0]
+
+    def evaluate(self, point: np.ndarray) -> tuple[float, np.ndarray]:
+        """The energy and its gradient."""
+        product, norms, inverse = self._unpacked(point)
+        parts = [2 * product.residual(cluster)[1] / norm for cluster, norm in enumerate(norms)]
+        if inverse is not None:
+            slope = (
+                inverse.T @ self._origin.frame.rotation.T @ product.orbital_gradient() @ inverse.T
+            )
+            parts.append((slope - slope.T)[self._pairs])
+        return product.energy, self.scales * np.concatenate(parts)
+
+    def _unpacked(self, point: np.ndarray) -> tuple[Product, list[float], np.ndarray | None]:
+        *changes, angles = np.split(self.scales * point, self._edges)
+        vectors = [v + change for v, change in zip(self._origin.vectors, changes, strict=True)]
+        norms = [float(np.linalg.norm(vector)) for vector in vectors]
+        frame, inverse = self._origin.frame, None
+        if len(angles):
+            half, one = np.zeros_like(frame.rotation), np.eye(frame.ham.norb)
+            half[self._pairs] = angles / 2
+            inverse = np.linalg.inv(one - half + half.T)
+            frame = replace(frame, rotation=frame.rotation @ (2 * inverse - one))
+        return Product(frame, [v / n for v, n in zip(vectors, norms, strict=True)]), norms, inverse

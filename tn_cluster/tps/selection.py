@@ -1,0 +1,94 @@
+"""Selected CI in a fixed cluster basis: diagonalise, search, add, and repeat."""
+
+from collections.abc import Iterator
+from dataclasses import dataclass
+from math import sqrt
+from typing import Any, Self
+
+import numpy as np
+
+from tn_cluster.clusters.basis import Basis
+from tn_cluster.clusters.couplings import Couplings
+from tn_cluster.clusters.projected import ProjectedHamiltonian
+from tn_cluster.clusters.space import Space
+from tn_cluster.runtime.checks import threshold
+from tn_cluster.runtime.davidson import generic_vector
+from tn_cluster.tps.problem import Solution
+
+
+@dataclass(frozen=True)
+class Thresholds:
+    """ε, εc and εs of the TPSCI paper. The last has one value for searches and one for PT2."""
+
+    select: float
+    search: float
+    screen: float
+    pt2_screen: float
+
+    @classmethod
+    def of(cls, eps: Any, eps_search: Any = None, eps_screen: Any = None) -> Self:
+        """The defaults follow √ε, the size of the smallest coefficient that is selected."""
+        eps = threshold("eps", eps)
+        search = 10 * sqrt(eps) if eps_search is None else threshold("eps_search", eps_search)
+        if eps_screen is None:
+            return cls(eps, search, sqrt(eps) / 30, sqrt(eps) / 300)
+        screen = threshold("eps_screen", eps_screen)
+        return cls(eps, search, screen, screen)
+
+    def loosened(self, factor: float) -> Self:
+        """With ε larger by `factor`, and the others in step."""
+        root = sqrt(factor)
+        return type(self)(
+            self.select * factor, self.search * root, self.screen * root, self.pt2_screen * root
+        )
+
+    @property
+    def residual(self) -> float:
+        """For the eigensolver: far below the smallest coefficient."""
+        return min(max(0.03 * sqrt(self.select), 1e-8), 1e-4)
+
+
+def grow(
+    terms: Couplings,
+    basis: Basis,
+    space: Space,
+    guesses: np.ndarray,
+    thresholds: Thresholds,
+    partitioning: str,
+) -> Iterator[Solution]:
+    """Enlarge `space` until the product states with |c1|² above ε are in it, or no longer matter.
+
+    There is one root for each row of `guesses`.
+    """
+    matrix = ProjectedHamiltonian(terms, basis)
+    previous = np.full(len(guesses), np.inf)
+    while True:
+        matrix.extend_to(space)
+        roots = matrix.lowest(_without_symmetry(guesses, matrix.diagonal), thresholds.residual)
+        energies = roots.energies + terms.table.constant
+        solution = Solution(basis, space, _signed(roots.vectors), energies, roots.converged)
+        yield solution
+        # A hundred more states at the threshold: the next search would find far fewer still.
+        if (previous - energies).max() < 100 * thresholds.select:
+            return
+        found = solution.perturbed(
+            terms,
+            partitioning,
+            screen=thresholds.screen,
+            search=thresholds.search,
+            weight=thresholds.select,
+        )
+        if not len(found.space):
+            return
+        space, previous = space.joined(found.space), energies
+        guesses = np.hstack([solution.vectors, np.clip(found.coefficients, -0.3, 0.3)])
+
+
+def _without_symmetry(guesses: np.ndarray, diagonal: np.ndarray) -> np.ndarray:
+    """Davidson keeps the spin of its guess, and would miss a lower root of another spin."""
+    return guesses + 0.02 * generic_vector(diagonal)
+
+
+def _signed(vectors: np.ndarray) -> np.ndarray:
+    leading = np.take_along_axis(vectors, np.abs(vectors).argmax(axis=1)[:, None], axis=1)
+    return vectors * np.sign(leading)

@@ -1,0 +1,132 @@
+"""The Tucker rotation: each cluster's states become the eigenvectors of its density matrix."""
+
+from collections.abc import Mapping
+
+import numpy as np
+
+from tn_cluster.clusters.basis import Basis, Block, Place
+from tn_cluster.clusters.couplings import Couplings
+from tn_cluster.clusters.levels import environments, reduced_density
+from tn_cluster.clusters.space import Space
+from tn_cluster.runtime.threads import parallel_map
+from tn_cluster.tps.problem import Solution
+from tn_cluster.tps.selection import Thresholds
+
+Densities = dict[Place, np.ndarray]
+"""A density matrix between the states of each sector in use, averaged over the roots."""
+
+FIRST_ORDER_WEIGHT = 1e-4
+"""First-order coefficients count towards the densities down to |c1|² of this times ε."""
+
+
+def cluster_densities(
+    terms: Couplings, solution: Solution, thresholds: Thresholds, partitioning: str
+) -> Densities:
+    """The densities of the variational vectors plus their first-order corrections.
+
+    The corrections bring in the states that a tighter run will need, so a loose run is enough.
+    """
+    found = solution.perturbed(
+        terms,
+        partitioning,
+        screen=thresholds.pt2_screen,
+        weight=FIRST_ORDER_WEIGHT * thresholds.select,
+    )
+    space = solution.space.joined(found.space)
+    vectors = np.hstack([solution.vectors, np.clip(found.coefficients, -0.3, 0.3)])
+    vectors /= np.linalg.norm(vectors, axis=1, keepdims=True) * len(vectors) ** 0.5
+    _ = space.focks  # Made once, before the threads ask for it.
+
+    def of_cluster(cluster: int) -> Densities:
+        use, rest, out = space.in_use(cluster), environments(space, cluster), {}
+        for slot, sector in enumerate(use.sectors):
+            rows = np.flatnonzero(use.slots == slot)
+            part = reduced_density(space.states[rows, cluster], rest[rows], vectors[:, rows])
+            size = len(solution.basis[cluster, sector].energies)
+            out[cluster, sector] = np.pad(part, (0, size - len(part)))
+        return out
+
+    parts = parallel_map(of_cluster, range(space.states.shape[1]))
+    return {place: density for part in parts for place, density in part.items()}
+
+
+def natural_states(density: np.ndarray, floor: float) -> tuple[np.ndarray, np.ndarray]:
+    """The eigenvectors with a weight above `floor`, as columns in falling weight, and the weights."""
+    (support,) = np.nonzero(density.diagonal() > 1e-3 * floor)
+    weights, turn = np.linalg.eigh(density[np.ix_(support, support)])
+    kept = np.flatnonzero(weights > floor)[::-1]
+    columns = np.zeros((len(density), len(kept)))
+    columns[support] = turn[:, kept]
+    return columns, weights[kept]
+
+
+def rotated(basis: Basis, densities: Mapping[Place, np.ndarray], thresholds: Thresholds) -> Basis:
+    """The natural states first. The rest have too little weight to be defined by it.
+
+    F_I is diagonalised among those, which keeps their perturbation denominators meaningful.
+    """
+    floor = max(FIRST_ORDER_WEIGHT * 10 * thresholds.select, 1e-14)
+
+    def turned(place: Place) -> Block:
+        block = basis[place]
+        natural, _ = natural_states(densities[place], floor)
+        count = natural.shape[1]
+        if not count:
+            return block
+        turn = np.linalg.qr(natural, mode="complete").Q
+        rest = turn[:, count:]
+        turn[:, count:] = rest @ np.linalg.eigh(block.projected(rest)).eigenvectors
+        matrix = block.projected(turn)
+        return Block(block.vectors @ turn, matrix.diagonal().copy(), matrix)
+
+    places = sorted(densities, key=lambda place: -len(densities[place]))
+    return basis.replaced(dict(zip(places, parallel_map(turned, places), strict=True)))
+
+
+def carried_over(solution: Solution, basis: Basis) -> Space:
+    """The leading product states of each root, each cluster state replaced by its nearest."""
+    leading = np.argsort(-np.abs(solution.vectors), axis=1, kind="stable")[:, :20]
+    space = solution.space[np.unique(leading)]
+    states = space.states.copy()
+    for cluster in range(states.shape[1]):
+        use = space.in_use(cluster)
+        nearest = [
+            np.abs(solution.basis[cluster, s].vectors[:, old].T @ basis[cluster, s].vectors).argmax(
+                1
+            )
+            for s, old in use.sectors.items()
+        ]
+        states[:, cluster] = np.concatenate(nearest)[use.numbers]
+    return Space.of(space.occupations, states).unique()
+
+
+class Extrapolator:
+    """DIIS on the densities, for rotations repeated to self-consistency."""
+
+    def __init__(self) -> None:
+        from pyscf.lib.diis import DIIS
+
+        self._diis = DIIS(incore=True)
+        self._diis.verbose = 0
+        self._last: Densities = {}
+
+    def __call__(self, basis: Basis, densities: Densities) -> Densities:
+        """Better densities, given those that the last ones led to."""
+        # Over determinants, since the cluster states change from one call to the next.
+        fixed = {p: basis[p].vectors @ d @ basis[p].vectors.T for p, d in densities.items()}
+        if not self._last:
+            self._last = fixed
+            return densities
+        old = np.concatenate([density.ravel() for density in self._last.values()])
+        new = np.concatenate([fixed.get(p, 0 * d).ravel() for p, d in self._last.items()])
+        if np.abs(new - old).max() < 1e-12:
+            return densities
+        mixed = self._diis.update(new, xerr=(new - old) / 1e-3)
+        parts = np.split(mixed, np.cumsum([density.size for density in self._last.values()]))
+        self._last = {
+            p: part.reshape(d.shape)
+            for (p, d), part in zip(self._last.items(), parts, strict=False)
+        }
+        return densities | {
+            p: basis[p].vectors.T @ d @ basis[p].vectors for p, d in self._last.items()
+        }

@@ -5,7 +5,10 @@ from functools import cache
 import numpy as np
 from pyscf import ao2mo, fci, gto, lo, scf
 
-from tn_cluster.hamiltonian import Hamiltonian
+from tn_cluster import Hamiltonian, honeycomb, pi_space
+
+H8_PAIRS = ((0, 1), (2, 3), (4, 5), (6, 7))
+H8_HALVES = ((0, 1, 2, 3), (4, 5, 6, 7))
 
 
 def random_hamiltonian(norb, nelec, seed=0):
@@ -39,6 +42,16 @@ def irregular_hydrogens(count, nelec=None, seed=0):
 def h8():
     """Four H2 along z, with bonds of 1.0 Å and gaps of 1.5 Å."""
     return hydrogens([(0, 0, 2.5 * pair + atom) for pair in range(4) for atom in range(2)])
+
+
+@cache
+def pi_system(name):
+    """The STO-3G π space of a hydrocarbon from the honeycomb."""
+    return pi_space(gto.M(atom=honeycomb(name), basis="sto-3g", verbose=0).RHF().run())
+
+
+def rings(ham):
+    return np.arange(ham.norb).reshape(-1, 6).tolist()
 
 
 def fci_matrix(ham):

@@ -5,8 +5,10 @@ from itertools import product
 import numpy as np
 from pyscf.fci import cistring
 
+from tests.systems import fci_energy_of
 from tn_cluster.clusters.sectors import sector_size
 from tn_cluster.clusters.space import Space
+from tn_cluster.hamiltonian import Hamiltonian
 
 
 def complete_space(partition, nelec):
@@ -59,6 +61,36 @@ def product_vectors(partition, basis, space):
         vectors = [basis[i, tuple(fock[i])].vectors[:, states[i]] for i in range(len(fock))]
         rows.append(product_vector(partition, fock, vectors))
     return np.array(rows)
+
+
+def site_layout(order, nelec):
+    """For each of PySCF's determinants: its place in a network's dense vector, and its sign."""
+    places, signs = [], []
+    for creators in determinants(range(len(order)), nelec):
+        keys = [(order.index(p), spin) for spin, p in creators]
+        places.append(sum((1 + spin) * 4 ** (len(order) - 1 - site) for site, spin in keys))
+        signs.append((-1) ** sum(a > b for i, a in enumerate(keys) for b in keys[i + 1 :]))
+    return np.array(places), np.array(signs)
+
+
+def dense_of(vector, order, nelec):
+    """A vector in PySCF's layout as a network's dense vector."""
+    places, signs = site_layout(tuple(order), nelec)
+    dense = np.zeros(4 ** len(order), np.asarray(vector).dtype)
+    dense[places] = signs * np.ravel(vector)
+    return dense
+
+
+def fock_energy(ham, dense, order):
+    """⟨H⟩ of a network's dense vector, which may be complex and mix electron counts."""
+    total = 0.0
+    for nelec in product(range(ham.norb + 1), repeat=2):
+        places, signs = site_layout(tuple(order), nelec)
+        own = Hamiltonian(ham.h1, ham.eri, ham.ecore, nelec=nelec)
+        for part in (signs * dense[places].real, signs * dense[places].imag):
+            if part.any():
+                total += part @ part * fci_energy_of(own, part)
+    return total / np.vdot(dense, dense).real
 
 
 def random_densities(partition, seed=0):

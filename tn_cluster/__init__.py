@@ -12,7 +12,7 @@ if TYPE_CHECKING:
     from tn_cluster.network.measure import expectation as expectation
     from tn_cluster.network.measure import to_fci as to_fci
     from tn_cluster.orbitals import pi_space as pi_space
-    from tn_cluster.orbitals.honeycomb import polycyclic as polycyclic
+    from tn_cluster.orbitals.honeycomb import honeycomb as honeycomb
     from tn_cluster.runtime.errors import ConvergenceWarning as ConvergenceWarning
     from tn_cluster.runtime.errors import InputError as InputError
     from tn_cluster.runtime.errors import MemoryBudgetError as MemoryBudgetError
@@ -28,7 +28,7 @@ _MODULES = {
     "expectation": "network.measure",
     "to_fci": "network.measure",
     "pi_space": "orbitals",
-    "polycyclic": "orbitals.honeycomb",
+    "honeycomb": "orbitals.honeycomb",
     "ConvergenceWarning": "runtime.errors",
     "InputError": "runtime.errors",
     "MemoryBudgetError": "runtime.errors",

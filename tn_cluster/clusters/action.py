@@ -80,7 +80,8 @@ def first_order(
     targets, batches = _targets(couplings, kets, cutoffs.screen)
     diagonals = levels(couplings.table, basis, places, partitioning)
     zeroth = np.array(zeroth, float)
-    scratch = Scratch(lambda size=_tally_size(kets): _workspace(couplings, kets, size))
+    entries = _tally_size(kets)
+    scratch = Scratch(lambda: _workspace(couplings, kets, entries))
     held = [0]
 
     def perturb(chosen: np.ndarray) -> tuple[np.ndarray, np.ndarray]:

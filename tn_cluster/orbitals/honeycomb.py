@@ -21,7 +21,7 @@ RING_CENTRES: dict[str, tuple[tuple[int, int], ...]] = {
 }
 
 
-def honeycomb(centres: Iterable[Sequence[int]]) -> list[Atom]:
+def honeycomb(centres: str | Iterable[Sequence[int]]) -> list[Atom]:
     """The hydrocarbon with a benzene ring at each centre, as a PySCF atom list in Å.
 
     Rings at neighbouring centres are joined by a bond, and every other carbon carries a
@@ -29,9 +29,9 @@ def honeycomb(centres: Iterable[Sequence[int]]) -> list[Atom]:
 
     Parameters
     ----------
-    centres : iterable of (int, int)
+    centres : str or iterable of (int, int)
         Ring centres, in two lattice vectors three C–C bonds long and 60° apart.
-        `RING_CENTRES` has some by name.
+        Or a name: "biphenyl", "triphenylene", "dibenzopyrene" or "hexabenzocoronene".
 
     Returns
     -------
@@ -58,8 +58,10 @@ def _position(i: int, j: int, k: int, radius: float) -> tuple[float, float, floa
     return x, y, 0.0
 
 
-def _rings(centres: Iterable[Sequence[int]]) -> list[tuple[int, int]]:
-    example = "give pairs of whole numbers, such as RING_CENTRES['biphenyl']"
+def _rings(centres: str | Iterable[Sequence[int]]) -> list[tuple[int, int]]:
+    example = f"give pairs of whole numbers, or one of {', '.join(RING_CENTRES)}"
+    if isinstance(centres, str) and centres.lower() in RING_CENTRES:
+        return list(RING_CENTRES[centres.lower()])
     if isinstance(centres, str) or not isinstance(centres, Iterable):
         raise InputError(f"centres is {centres!r}; {example}.")
     rings: list[tuple[int, int]] = []

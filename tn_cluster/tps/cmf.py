@@ -33,7 +33,7 @@ if TYPE_CHECKING:
     from tn_cluster.network.tucker import TuckerState
 
 CONVERGED = 1e-6
-"""The scaled gradient that counts as converged. Rounding can stop the search short of its target."""
+"""The scaled gradient that counts as converged. Rounding can stop a search short of its aim."""
 
 
 @dataclass(frozen=True, kw_only=True, repr=False, eq=False)

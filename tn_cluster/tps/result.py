@@ -89,7 +89,7 @@ class TPSCIResult(Result):
         """The lowest root in the form that the other solvers read."""
         return self._root(0)
 
-    @property
+    @cached_property
     def state(self) -> "TuckerState":
         return self.states[0]
 

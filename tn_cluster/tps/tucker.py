@@ -51,7 +51,7 @@ def cluster_densities(
 
 
 def natural_states(density: np.ndarray, floor: float) -> tuple[np.ndarray, np.ndarray]:
-    """The eigenvectors with a weight above `floor`, as columns in falling weight, and the weights."""
+    """The eigenvectors with a weight above `floor`, as columns, and their falling weights."""
     (support,) = np.nonzero(density.diagonal() > 1e-3 * floor)
     weights, turn = np.linalg.eigh(density[np.ix_(support, support)])
     kept = np.flatnonzero(weights > floor)[::-1]

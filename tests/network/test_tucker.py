@@ -115,7 +115,7 @@ def test_a_result_stands_for_its_state_even_after_a_change_in_place():
 def test_draw_shows_every_tensor():
     _, state, _ = example()
     figure = state.draw(return_fig=True)
-    assert {text.get_text() for text in figure.axes[0].get_legend().get_texts()} == {
+    assert {text.get_text().strip() for text in figure.axes[0].get_legend().get_texts()} == {
         "CORE",
         "SELECT",
         "FACTOR",

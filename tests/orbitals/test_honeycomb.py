@@ -26,7 +26,7 @@ def test_each_molecule_has_its_formula_and_rings_in_runs_of_six(name, carbons, h
 
 @pytest.mark.parametrize(
     ("centres", "message"),
-    [([], "empty"), ([(0, 0), (0, 0)], "twice"), ([(0.5, 0)], "lattice"), ("biphenyl", "pairs")],
+    [([], "empty"), ([(0, 0), (0, 0)], "twice"), ([(0.5, 0)], "lattice"), ("benzol", "pairs")],
 )
 def test_bad_centres_are_refused(centres, message):
     with pytest.raises(InputError, match=message):

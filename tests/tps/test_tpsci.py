@@ -38,13 +38,14 @@ def irregular_problems(draw):
     cuts = draw(st.sets(st.integers(1, norb - 1), min_size=count - 1, max_size=count - 1))
     nelec = draw(st.tuples(st.integers(1, norb - 1), st.integers(0, norb)))
     make = draw(st.sampled_from([random_hamiltonian, irregular_hydrogens]))
-    return make(norb, nelec, draw(st.integers(0, 1000))), np.split(order, sorted(cuts))
+    return make, (norb, nelec, draw(st.integers(0, 1000))), np.split(order, sorted(cuts))
 
 
 @settings(max_examples=40)
 @given(irregular_problems(), st.booleans(), st.integers(0, 1), st.sampled_from(["mp", "en"]))
 def test_zero_thresholds_give_the_fci_energy_and_vector(problem, optimize, tucker, pt2):
-    ham, clusters = problem
+    make, arguments, clusters = problem
+    ham = make(*arguments)
     ref = tnc.cmf(ham, clusters, optimize_orbitals=optimize)
     result = tnc.tpsci(ref, 0.0, tucker=tucker, pt2=pt2)
     (energy,), (vector,) = fci_roots(ref.hamiltonian)

@@ -144,7 +144,7 @@ def _contracted(
 def _by_sector(
     norb: int, factor: np.ndarray
 ) -> tuple[dict[Sector, np.ndarray], np.ndarray, scipy.sparse.csc_array]:
-    """Real orthonormal states by sector, their (nα, nβ, number), and the factor in terms of them."""
+    """Real orthonormal states by sector, their (nα, nβ, number), and the factor over them."""
     blocks, table = {}, []
     weights = [scipy.sparse.csr_array((0, factor.shape[1]))]
     floors = 1e-15 * np.linalg.norm(factor, axis=0)
@@ -164,7 +164,7 @@ def _by_sector(
 
 
 def _spanning(columns: np.ndarray) -> np.ndarray:
-    """Orthonormal states that span these unit columns: the distinct columns themselves, if they do."""
+    """Orthonormal states that span these unit columns: if possible, the distinct ones."""
     if columns.shape[1] <= 8 * len(columns):
         overlaps = np.abs(columns.T @ columns)
         distinct = np.unique((overlaps > 1 - _ROUNDING).argmax(axis=0))

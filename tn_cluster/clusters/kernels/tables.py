@@ -44,7 +44,7 @@ def change_code(bra: np.ndarray, ket: np.ndarray) -> int:
         alpha, beta = bra[cluster, 0] - ket[cluster, 0], bra[cluster, 1] - ket[cluster, 1]
         if alpha != 0 or beta != 0:
             moved += abs(alpha) + abs(beta)
-            if moved > 4 or abs(alpha) > 2 or abs(beta) > 2:
+            if moved > 4 or abs(alpha) + abs(beta) > 2:
                 return -1
             code = code * CODE_BASE + 25 * cluster + 5 * (alpha + 2) + beta + 2
     return code

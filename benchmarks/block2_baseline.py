@@ -9,7 +9,6 @@ thread count, its BLAS kernel is fixed when it loads, and the peak memory is the
 import argparse
 import ctypes
 import logging
-import resource
 import shutil
 import subprocess
 import sys
@@ -20,6 +19,7 @@ from dataclasses import dataclass
 from pathlib import Path
 
 import numpy as np
+from common import peak_bytes
 from threadpoolctl import threadpool_info, threadpool_limits
 
 from tn_cluster.hamiltonian import Hamiltonian
@@ -133,7 +133,7 @@ def time_to_accuracy(
         bond,
         energy,
         abs(energy - target_energy) <= tolerance,
-        _peak_bytes(),
+        peak_bytes(),
         _blas(unlocked),
     )
 
@@ -208,14 +208,6 @@ def _blas(unlocked: bool) -> str:
     library.MKL_Get_Version_String(text, len(text) - 1)
     version = text.value.decode().partition("Version ")[2].partition(" ")[0]
     return f"MKL {version}, kernel chosen by {'instruction set' if unlocked else 'vendor'}"
-
-
-def _peak_bytes() -> int:
-    # Linux's ru_maxrss starts from the parent's size; VmHWM does not.
-    status = Path("/proc/self/status")
-    if status.exists():
-        return 1024 * int(status.read_text().partition("VmHWM:")[2].split()[0])
-    return resource.getrusage(resource.RUSAGE_SELF).ru_maxrss
 
 
 def main() -> None:

@@ -3,6 +3,7 @@
 from collections.abc import Iterable
 from typing import Any
 
+from tn_cluster.clusters.kernels.tables import MAX_CLUSTERS
 from tn_cluster.runtime.checks import is_integer
 from tn_cluster.runtime.errors import InputError
 
@@ -44,6 +45,8 @@ def checked_partition(clusters: Any, norb: int) -> Partition:
                 f"is {MAX_CLUSTER_SIZE}. Split it into smaller clusters."
             )
         partition.append(tuple(orbitals))
+    if len(partition) > MAX_CLUSTERS:
+        raise InputError(f"There are {len(partition)} clusters; the limit is {MAX_CLUSTERS}.")
     if missing := sorted(set(range(norb)) - owner.keys()):
         raise InputError(
             f"Orbitals {missing} are in no cluster; each of the {norb} orbitals must be in one."

@@ -31,7 +31,7 @@ class Thresholds:
         eps = threshold("eps", eps)
         search = 10 * sqrt(eps) if eps_search is None else threshold("eps_search", eps_search)
         if eps_screen is None:
-            return cls(eps, search, sqrt(eps) / 30, sqrt(eps) / 300)
+            return cls(eps, search, sqrt(eps) / 30, sqrt(eps) / 100)
         screen = threshold("eps_screen", eps_screen)
         return cls(eps, search, screen, screen)
 
@@ -61,15 +61,17 @@ def grow(
     There is one root for each row of `guesses`.
     """
     matrix = ProjectedHamiltonian(terms, basis)
-    previous = np.full(len(guesses), np.inf)
+    previous, last_gain = np.full(len(guesses), np.inf), np.inf
     while True:
         matrix.extend_to(space)
         roots = matrix.lowest(_without_symmetry(guesses, matrix.diagonal), thresholds.residual)
         energies = roots.energies + terms.table.constant
         solution = Solution(basis, space, _signed(roots.vectors), energies, roots.converged)
         yield solution
-        # A hundred more states at the threshold: the next search would find far fewer still.
-        if (previous - energies).max() < 100 * thresholds.select:
+        # Gains fall geometrically. Stop once the next is worth 100 states at the threshold.
+        gain = float((previous - energies).max())
+        expected = gain * np.clip(gain / last_gain, 0.1, 1) if 0 < last_gain < np.inf else gain
+        if expected < 100 * thresholds.select:
             return
         found = solution.perturbed(
             terms,
@@ -80,7 +82,7 @@ def grow(
         )
         if not len(found.space):
             return
-        space, previous = space.joined(found.space), energies
+        space, previous, last_gain = space.joined(found.space), energies, gain
         guesses = np.hstack([solution.vectors, np.clip(found.coefficients, -0.3, 0.3)])
 
 

@@ -56,7 +56,7 @@ def tpsci(
         εc: the search starts from the states of P with |c| above this. By default 10 √ε.
     eps_screen : float, optional
         εs: a term's contribution |⟨Q|term|P⟩ c| counts if it is above this. By default √ε / 30
-        in the search and √ε / 300 in the second-order energy.
+        in the search and √ε / 100 in the second-order energy.
     pt2 : {"mp", "en", None}
         Møller–Plesset or Epstein–Nesbet denominators, or no correction.
     tucker : int or "converge"

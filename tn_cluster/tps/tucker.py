@@ -29,7 +29,7 @@ def cluster_densities(
     found = solution.perturbed(
         terms,
         partitioning,
-        screen=thresholds.pt2_screen,
+        screen=thresholds.pt2_screen / 3,
         weight=FIRST_ORDER_WEIGHT * thresholds.select,
     )
     space = solution.space.joined(found.space)

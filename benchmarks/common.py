@@ -1,0 +1,92 @@
+"""What the benchmarks share: systems, reference energies, fresh processes and tables."""
+
+import argparse
+import multiprocessing
+import os
+import platform
+import resource
+from collections.abc import Callable, Iterable, Sequence
+from concurrent.futures import ProcessPoolExecutor
+from pathlib import Path
+from typing import Any, TypeVar
+from unittest import mock
+
+import tn_cluster as tnc
+
+T = TypeVar("T")
+
+NEAR_EXACT = {
+    "biphenyl": -454.8381626,  # FCI
+    "triphenylbenzene": -919.6314,  # The extrapolation in the TPS-CEPA paper.
+    # block2's limit in bond dimension, good to 0.05 mEh.
+    "triphenylene": -680.56635,
+    "dibenzopyrene": -906.29414,
+    "quaterphenyl": -919.63215,
+    "phenylene4": -915.93838,
+}
+
+
+def system(argument: str) -> tuple[str, tnc.Hamiltonian]:
+    """The name and π Hamiltonian of an FCIDUMP file, or of a molecule that `honeycomb` knows."""
+    if Path(argument).exists():
+        return Path(argument).name.partition(".")[0], tnc.Hamiltonian.from_fcidump(argument)
+    from pyscf import gto
+
+    mol = gto.M(atom=tnc.honeycomb(argument), basis="sto-3g", verbose=0)
+    return argument, tnc.pi_space(mol.RHF().run())
+
+
+def system_parser(description: str | None) -> argparse.ArgumentParser:
+    """A command line that takes systems."""
+    parser = argparse.ArgumentParser(description=description)
+    parser.add_argument("systems", nargs="+", help="FCIDUMP files, or names like triphenylene")
+    return parser
+
+
+def rings(ham: tnc.Hamiltonian) -> list[range]:
+    """Each run of six orbitals."""
+    return [range(first, first + 6) for first in range(0, ham.norb, 6)]
+
+
+def warm_up() -> None:
+    """Import everything and load the compiled kernels, on a system too small to matter."""
+    ham = tnc.hubbard([(i, i + 1) for i in range(7)], 1.0, 4.0, nelec=8)
+    tnc.tpsci(tnc.cmf(ham, [range(4), range(4, 8)]), 1e-7)
+
+
+def in_fresh_process(function: Callable[..., T], *args: Any, **environment: str) -> T:
+    """Call `function` in a new interpreter, with these environment variables."""
+    context = multiprocessing.get_context("spawn")
+    with mock.patch.dict(os.environ, environment), ProcessPoolExecutor(1, context) as pool:
+        return pool.submit(function, *args).result()
+
+
+def peak_bytes() -> int:
+    """The most memory that this process has held."""
+    # Linux's ru_maxrss starts from the parent's size; VmHWM does not.
+    status = Path("/proc/self/status")
+    if status.exists():
+        return 1024 * int(status.read_text().partition("VmHWM:")[2].split()[0])
+    return resource.getrusage(resource.RUSAGE_SELF).ru_maxrss
+
+
+def machine() -> str:
+    """The processor, and the kernel of each BLAS that is loaded."""
+    from threadpoolctl import threadpool_info
+
+    info = Path("/proc/cpuinfo")
+    text = info.read_text().partition("model name")[2] if info.exists() else ""
+    name = text.partition(":")[2].partition("\n")[0].strip() or platform.processor()
+    kernels = [
+        f"{Path(pool['filepath']).parent.name}: {pool.get('architecture', pool['internal_api'])}"
+        for pool in threadpool_info()
+        if pool["user_api"] == "blas"
+    ]
+    return f"{name}, {os.cpu_count()} cores; BLAS {', '.join(kernels)}"
+
+
+def print_table(header: Sequence[str], rows: Iterable[Sequence[Any]]) -> None:
+    """In Markdown, each row as soon as it is known."""
+    print("\n| " + " | ".join(header) + " |\n" + "|---" * len(header) + "|", flush=True)
+    for row in rows:
+        print("| " + " | ".join(map(str, row)) + " |", flush=True)

@@ -1,0 +1,54 @@
+"""Threads and the memory budget."""
+
+import threading
+
+import pytest
+from threadpoolctl import threadpool_info
+
+import tn_cluster as tnc
+from tn_cluster.runtime import memory
+from tn_cluster.runtime.threads import parallel_map, threaded
+
+
+def blas_threads():
+    return {
+        pool["filepath"]: pool["num_threads"]
+        for pool in threadpool_info()
+        if pool["user_api"] == "blas"
+    }
+
+
+def test_blas_gets_its_threads_back_after_an_error():
+    with threaded():
+        pass
+    before = blas_threads()
+    with pytest.raises(ZeroDivisionError), threaded():
+        assert set(blas_threads().values()) == {1}
+        parallel_map(lambda x: 1 / x, [2, 1, 0])
+    assert blas_threads() == before
+
+
+def test_parallel_map_keeps_the_order_and_nests():
+    with threaded():
+        nested = parallel_map(lambda n: parallel_map(lambda m: n * m, range(3)), range(20))
+    assert nested == [[0, n, 2 * n] for n in range(20)]
+
+
+def test_omp_num_threads_limits_the_workers(monkeypatch):
+    monkeypatch.setenv("OMP_NUM_THREADS", "1")
+    with threaded():
+        assert len(set(parallel_map(lambda _: threading.get_ident(), range(1000)))) == 1
+
+
+def test_the_budget_error_gives_the_size_and_the_knob(monkeypatch):
+    monkeypatch.setenv("TN_CLUSTER_MEMORY_GB", "1")
+    memory.require(0.9e9, "A job", "Shrink it.")
+    with pytest.raises(MemoryError, match=r"A job needs 1\.1 GB.*Shrink it.*TN_CLUSTER_MEMORY_GB"):
+        memory.require(0.2e9, "A job", "Shrink it.", held=0.9e9)
+
+
+@pytest.mark.parametrize("setting", ["lots", "-1", "nan"])
+def test_a_bad_budget_is_named(monkeypatch, setting):
+    monkeypatch.setenv("TN_CLUSTER_MEMORY_GB", setting)
+    with pytest.raises(tnc.InputError, match="positive number"):
+        memory.budget()

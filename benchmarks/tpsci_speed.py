@@ -45,7 +45,7 @@ def compile_seconds() -> float:
     return time.perf_counter() - start
 
 
-def row(argument: str, repeats: int, variational: bool) -> list[str]:
+def row(argument: str, repeats: int, thorough: bool) -> list[str]:
     name, ham = common.system(argument)
     target = common.NEAR_EXACT[name]
     found = loosest(ham, target, "mp", 1.0)
@@ -66,7 +66,9 @@ def row(argument: str, repeats: int, variational: bool) -> list[str]:
         f"{found.peak_bytes / 1e9:.2f} GB",
         "",
     ]
-    if variational:
+    if thorough:
+        long = [common.in_fresh_process(timed, ham, 1e-7, "mp", OMP_NUM_THREADS=n) for n in "12"]
+        cells[4] += f" ({long[0].seconds / long[1].seconds:.2f} at eps 1e-07)"
         bare = loosest(ham, target, None, found.eps / 5)
         cells[-1] = (
             f"{bare.seconds:.1f} s, eps {bare.eps:g}, {1e3 * (bare.energy - target):+.2f} mEh"
@@ -77,7 +79,7 @@ def row(argument: str, repeats: int, variational: bool) -> list[str]:
 def main() -> None:
     parser = common.system_parser(__doc__)
     parser.add_argument("--repeats", type=int, default=3, help="the table gives medians")
-    parser.add_argument("--quick", action="store_true", help="skip compiling and variational runs")
+    parser.add_argument("--quick", action="store_true", help="skip the longer runs and compiling")
     options = parser.parse_args()
     common.warm_up()
     print(common.machine())

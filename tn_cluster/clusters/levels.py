@@ -39,7 +39,7 @@ def levels(table: TermTable, basis: Basis, places: Iterable[Place], partitioning
     owners = table.clusters[terms, 0]  # In rising order.
     partners = np.arange(len(terms)) - np.searchsorted(owners, owners)
     shape = (len(energies), int(partners.max()) + 1, 2 * largest**2)
-    memory.require(8 * np.prod(shape), "The Epstein–Nesbet denominators", 'Use "mp".')
+    memory.require(8 * int(np.prod(shape)), "The Epstein–Nesbet denominators", 'Use "mp".')
     densities, fields = np.zeros((shape[0], shape[2])), np.zeros(shape)
 
     def fill(number: int) -> None:

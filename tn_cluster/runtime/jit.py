@@ -26,4 +26,5 @@ def hot_kernel(function: Function) -> Function:
     Its array views are then not reference-counted. The counts are atomic, and threads that
     slice one shared array would spend their time fighting over them.
     """
-    return numba.njit(**(_OPTIONS | {"_nrt": False}))(function)
+    options: dict[str, Any] = {**_OPTIONS, "_nrt": False}
+    return numba.njit(**options)(function)

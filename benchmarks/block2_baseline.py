@@ -23,6 +23,7 @@ from common import peak_bytes
 from threadpoolctl import threadpool_info, threadpool_limits
 
 from tn_cluster.hamiltonian import Hamiltonian
+from tn_cluster.orbitals.ordering import banded_order
 
 logger = logging.getLogger(__name__)
 
@@ -88,7 +89,7 @@ def time_to_accuracy(
 
         start = time.perf_counter()
         with threadpool_limits(1, user_api="blas"):  # Idle BLAS threads would spin beside block2's.
-            order = banded_order(ham.h1)
+            order = banded_order(ham.h1**2)
         bonds = [bond for bond in _bond_dimensions(max_bond) for _ in NOISES]
         driver = DMRGDriver(
             stack_mem=STACK_BYTES, scratch=scratch, n_threads=threads, symm_type=SymmetryTypes.SU2
@@ -136,37 +137,6 @@ def time_to_accuracy(
         peak_bytes(),
         _blas(unlocked),
     )
-
-
-def banded_order(h1: np.ndarray) -> np.ndarray:
-    """An order of the orbitals with a low Σ h²ₚq (p − q)².
-
-    It is the best of the local minima, under swaps, reached from orders along several
-    directions in the plane of the two lowest modes of the graph Laplacian.
-    """
-    norb = len(h1)
-    if norb < 3:
-        return np.arange(norb)
-    weight = h1**2 * (1 - np.eye(norb))
-    distance = np.subtract.outer(np.arange(norb), np.arange(norb)) ** 2.0
-    modes = np.linalg.eigh(np.diag(weight.sum(axis=0)) - weight)[1][:, 1:3]
-    starts = (np.argsort(modes @ (np.cos(a), np.sin(a))) for a in np.linspace(0, np.pi, 24, False))
-    return min(
-        (_improved_by_swaps(order, weight, distance) for order in starts),
-        key=lambda order: np.vdot(weight[np.ix_(order, order)], distance),
-    )
-
-
-def _improved_by_swaps(order: np.ndarray, weight: np.ndarray, distance: np.ndarray) -> np.ndarray:
-    while True:
-        placed = weight[np.ix_(order, order)]
-        cost = placed @ distance  # Of the orbital now at place i, were it at place j.
-        moved = cost - np.diag(cost)[:, None]
-        change = moved + moved.T + 2 * placed * distance
-        i, j = np.unravel_index(change.argmin(), change.shape)
-        if change[i, j] >= -1e-12 * cost.max():
-            return order
-        order[i], order[j] = order[j], order[i]
 
 
 def _bond_dimensions(max_bond: int) -> Iterator[int]:

@@ -9,13 +9,24 @@ from typing import TYPE_CHECKING, Any
 if TYPE_CHECKING:
     from tn_cluster.hamiltonian import Hamiltonian as Hamiltonian
     from tn_cluster.hamiltonian import hubbard as hubbard
+    from tn_cluster.mps.bases import site_basis as site_basis
+    from tn_cluster.mps.dmrg import dmrg as dmrg
+    from tn_cluster.network.convert import to_mps as to_mps
+    from tn_cluster.network.convert import to_tps as to_tps
     from tn_cluster.network.measure import expectation as expectation
+    from tn_cluster.network.measure import fidelity as fidelity
+    from tn_cluster.network.measure import overlap as overlap
+    from tn_cluster.network.measure import rdm1 as rdm1
+    from tn_cluster.network.measure import rdm2 as rdm2
+    from tn_cluster.network.measure import spin_square as spin_square
     from tn_cluster.network.measure import to_fci as to_fci
+    from tn_cluster.network.mpo import build_mpo as build_mpo
     from tn_cluster.orbitals import pi_space as pi_space
     from tn_cluster.orbitals.honeycomb import honeycomb as honeycomb
     from tn_cluster.runtime.errors import ConvergenceWarning as ConvergenceWarning
     from tn_cluster.runtime.errors import InputError as InputError
     from tn_cluster.runtime.errors import MemoryBudgetError as MemoryBudgetError
+    from tn_cluster.runtime.errors import SolverError as SolverError
     from tn_cluster.tps.cmf import cmf as cmf
     from tn_cluster.tps.pt2 import tps_pt2 as tps_pt2
     from tn_cluster.tps.tpsci import tpsci as tpsci
@@ -35,6 +46,17 @@ _MODULES = {
     "cmf": "tps.cmf",
     "tps_pt2": "tps.pt2",
     "tpsci": "tps.tpsci",
+    "overlap": "network.measure",
+    "fidelity": "network.measure",
+    "rdm1": "network.measure",
+    "rdm2": "network.measure",
+    "spin_square": "network.measure",
+    "to_mps": "network.convert",
+    "to_tps": "network.convert",
+    "build_mpo": "network.mpo",
+    "dmrg": "mps.dmrg",
+    "site_basis": "mps.bases",
+    "SolverError": "runtime.errors",
 }
 
 __all__ = sorted(_MODULES)

@@ -83,6 +83,32 @@ def couplings(table: TermTable) -> Couplings:
         *_hopping_terms(table, np.flatnonzero(is_hop), drafts),
         *_shared_terms(table, np.flatnonzero(~is_hop), drafts),
     ]
+    return _assembled(table, drafts, batches)
+
+
+def bare_couplings(table: TermTable) -> Couplings:
+    """Each product as a component of its own. The cores hold 1 + positions in `table.integrals`."""
+    drafts: list[_Draft] = []
+    local = _local_terms(table, drafts)
+    batches = [local._replace(cores=0 * local.cores)]
+    labels = table.clusters * len(KINDS) + table.kinds
+    number = np.zeros(len(table.partition) * len(KINDS), np.int64)
+    for label in np.unique(labels[table.clusters >= 0]).tolist():
+        cluster, kind = divmod(label, len(KINDS))
+        norb = len(table.partition[cluster])
+        number[label] = len(drafts)
+        mixing = np.eye(len(family(norb, kind)))[:, -len(products(norb, kind)) :]
+        drafts.append(_Draft(cluster, kind, mixing, 1.0))
+    for own in grouped(np.where(table.clusters < 0, 0, table.shapes)).members():
+        shape = table.shapes[own[0]][table.clusters[own[0]] >= 0]
+        axes = np.argsort(shape, kind="stable")  # The widest last, for the innermost loop.
+        cores = (table.offsets[own, None] + np.arange(1.0, shape.prod() + 1)).reshape(-1, *shape)
+        weights = [np.ones((len(own), width)) for width in shape[axes]]
+        batches.append(_Batch(number[labels[own][:, axes]], cores.transpose(0, *axes + 1), weights))
+    return _assembled(table, drafts, batches)
+
+
+def _assembled(table: TermTable, drafts: list[_Draft], batches: list[_Batch]) -> Couplings:
     owners = np.array([draft.cluster for draft in drafts])
     kinds = np.array([draft.kind for draft in drafts])
     order = np.lexsort((kinds, owners))

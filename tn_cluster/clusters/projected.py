@@ -1,6 +1,6 @@
 """The Hamiltonian between the product states of a space, grown row by row."""
 
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from typing import NamedTuple
 
 import numpy as np
@@ -9,6 +9,7 @@ from tn_cluster.clusters.basis import Basis
 from tn_cluster.clusters.couplings import Couplings
 from tn_cluster.clusters.kernels import elements
 from tn_cluster.clusters.kernels.elements import Blocks, Side, Workspace
+from tn_cluster.clusters.kernels.products import add_products
 from tn_cluster.clusters.kinds import KINDS
 from tn_cluster.clusters.links import NO_LINKS, links, reached
 from tn_cluster.clusters.partition import Sector
@@ -92,10 +93,38 @@ def quadratic_form(couplings: Couplings, basis: Basis, space: Space, vectors: np
     return float(np.vdot(vectors, images + diagonal * vectors))
 
 
-def _lower_rows(
-    couplings: Couplings, basis: Basis, space: Space, start: int, diagonal: np.ndarray
-) -> Iterator[list[_Rows]]:
-    """The rows from `start` on, a batch at a time. Their diagonal is written to `diagonal`."""
+def triangle_sums(
+    couplings: Couplings, basis: Basis, space: Space, pairs: Sequence[tuple[np.ndarray, np.ndarray]]
+) -> np.ndarray:
+    """Σ_{t≤u} bra[t] ket[u] ∂H[t, u]/∂core for each (bra, ket), with the diagonal counted half."""
+    total = np.zeros((len(pairs), len(couplings.terms.cores)))
+    vectors = np.array(pairs, float)
+    for part in _parts(couplings, basis, space, 0):
+        queue = iter(range(0, len(part.kets.rows), part.height))
+
+        def share(_: int, part: _Part = part, queue: Iterator[int] = queue) -> np.ndarray:
+            blocks, kets, bras, height = part
+            out, work = np.zeros_like(total), _workspace(couplings, height, kets, bras)
+            for low in queue:
+                high = min(low + height, len(kets.rows))
+                add_products(couplings.terms, blocks, kets, low, high, bras, work, vectors, out)
+            return out
+
+        total += sum(parallel_map(share, range(thread_count())))
+    return total
+
+
+class _Part(NamedTuple):
+    """Some kets, all the bras up to them, and how many kets a thread takes at a time."""
+
+    blocks: Blocks
+    kets: Side
+    bras: Side
+    height: int
+
+
+def _parts(couplings: Couplings, basis: Basis, space: Space, start: int) -> Iterator[_Part]:
+    """The kets from `start` on, in parts whose operator blocks fit in memory."""
     if start == len(space):
         return
     bras, bra_use = _side(space, 0)
@@ -103,13 +132,24 @@ def _lower_rows(
     plan = _BlockPlan(couplings, basis, ket_use, bra_use)
     if 8 * plan.size > min(5e8, memory.budget() / 2) and len(space) - start > 500:
         middle = (start + len(space)) // 2
-        yield from _lower_rows(couplings, basis, space[:middle], start, diagonal)
-        yield from _lower_rows(couplings, basis, space, middle, diagonal)
+        yield from _parts(couplings, basis, space[:middle], start)
+        yield from _parts(couplings, basis, space, middle)
         return
-    blocks = plan.filled()
+    height = max(1, min(_ELEMENTS_PER_TASK // len(space), len(kets.rows) // 8 + 16))
+    yield _Part(plan.filled(), kets, bras, height)
 
-    count = len(kets.rows)
-    height = max(1, min(_ELEMENTS_PER_TASK // len(space), count // 8 + 16))
+
+def _lower_rows(
+    couplings: Couplings, basis: Basis, space: Space, start: int, diagonal: np.ndarray
+) -> Iterator[list[_Rows]]:
+    """The rows from `start` on, a batch at a time. Their diagonal is written to `diagonal`."""
+    for part in _parts(couplings, basis, space, start):
+        yield from _rows_of(couplings, part, diagonal)
+        del part
+
+
+def _rows_of(couplings: Couplings, part: _Part, diagonal: np.ndarray) -> Iterator[list[_Rows]]:
+    blocks, kets, bras, height = part
     scratch = Scratch(lambda: _workspace(couplings, height, kets, bras))
 
     def build(low: int) -> _Rows:
@@ -120,7 +160,7 @@ def _lower_rows(
         elements.compact_rows(work, *piece, diagonal)
         return piece
 
-    tasks = range(0, count, height)
+    tasks = range(0, len(kets.rows), height)
     for first in range(0, len(tasks), 64):
         yield parallel_map(build, tasks[first : first + 64][::-1])
 

@@ -6,13 +6,13 @@ in PySCF. A network's site interleaves the spins instead; `site_addresses` conve
 """
 
 from collections.abc import Sequence
-from functools import cache
+from functools import cache, lru_cache
 from itertools import combinations
 from math import comb
 
 import numpy as np
 
-from tn_cluster.clusters.partition import Sector
+from tn_cluster.clusters.partition import Partition, Sector
 
 
 def sector_size(norb: int, sector: Sector) -> int:
@@ -56,3 +56,19 @@ def _string_overlaps(u: np.ndarray, count: int) -> np.ndarray:
     masks = strings(len(u), count)
     filled = np.nonzero((masks[:, None] >> np.arange(len(u))) & 1)[1].reshape(len(masks), count)
     return np.array([np.linalg.det(u[rows].T[filled]) for rows in filled])
+
+
+@lru_cache(maxsize=4096)
+def joined_strings(partition: Partition, counts: tuple[int, ...]) -> tuple[np.ndarray, np.ndarray]:
+    """For each choice of one string per cluster: its address, and the sign of sorting it."""
+    masks, swaps = np.zeros(1, np.int64), np.zeros(1, np.int64)
+    for orbitals, count in zip(partition, counts, strict=True):
+        own = strings(len(orbitals), count)
+        masks, swaps = np.repeat(masks, len(own)), np.repeat(swaps, len(own))
+        own = np.tile(own, len(masks) // len(own))
+        for place, orbital in enumerate(orbitals):
+            filled = own >> place & 1
+            swaps += filled * np.bitwise_count(masks >> orbital)
+            masks |= filled << orbital
+    everything = strings(sum(map(len, partition)), sum(counts))
+    return np.searchsorted(everything, masks), 1 - 2 * (swaps & 1)

@@ -76,7 +76,7 @@ def term_table(
         local.append(LocalHamiltonian(h1, eri))
 
     clusters, kinds = _nonzero_terms(partition, fock, ham.eri)
-    codes, first, sizes = _all_products(partition)
+    codes, first, sizes = all_products(partition)
     exists = sizes[clusters, kinds].all(axis=1)
     clusters, kinds = clusters[exists], kinds[exists]
     shapes, starts = sizes[clusters, kinds], first[clusters, kinds]
@@ -141,7 +141,7 @@ def _nonzero_terms(
     return np.concatenate(clusters), np.concatenate(kinds)
 
 
-def _all_products(partition: Partition) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+def all_products(partition: Partition) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
     """Ladder codes over the whole system's orbitals; their start and count by (cluster, kind)."""
     blocks = []
     for orbitals in partition:

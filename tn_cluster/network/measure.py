@@ -1,25 +1,33 @@
 """Numbers from any state. A solver's result stands for its state, and needs no network."""
 
+from collections.abc import Sequence
 from typing import Any
 
 import numpy as np
 
 from tn_cluster.clusters.expansion import Expansion
-from tn_cluster.hamiltonian import Hamiltonian, Orbitals
+from tn_cluster.clusters.terms import term_table
+from tn_cluster.hamiltonian import Hamiltonian, checks
 from tn_cluster.hamiltonian.integrals import checked_hamiltonian
-from tn_cluster.network import reading, sparse
-from tn_cluster.network.sites import ElectronicState
+from tn_cluster.network import bridge, environments, forms, regroup, sparse
+from tn_cluster.network import chain as chains
+from tn_cluster.network.chain import Chain
+from tn_cluster.network.channels import channels
+from tn_cluster.network.densities import densities
+from tn_cluster.network.forms import Form, read
 from tn_cluster.runtime.errors import InputError
 from tn_cluster.runtime.threads import threaded
 
 
-def to_fci(state: Any) -> np.ndarray:
+def to_fci(state: Any, *, nelec: Sequence[int] | None = None) -> np.ndarray:
     """The dense vector, in the Hamiltonian's orbital order and PySCF's layout and signs.
 
     Parameters
     ----------
     state : a state, or a result that has one
-        With one number of α and of β electrons. It is not normalised.
+        It is not normalised.
+    nelec : (int, int), optional
+        The part to take, if a gate or a compression has mixed electron counts.
 
     Returns
     -------
@@ -27,13 +35,20 @@ def to_fci(state: Any) -> np.ndarray:
         Over the state's own orbitals: after an optimised cMF, those of `ref.hamiltonian`.
     """
     with threaded():
-        expansion, _ = _read(state, "to_fci")
-        counts = np.unique(expansion.space.occupations.sum(axis=1, dtype=int), axis=0).tolist()
-        if len(counts) > 1:
-            raise InputError(
-                f"The state mixes the electron counts {counts}; an FCI vector has one."
-            )
-        return sparse.fci_vector(expansion, tuple(counts[0]))
+        found = read(state, "to_fci")
+        if nelec is None:
+            counts = [
+                own for own, share in forms.electron_counts(found.form).items() if share > 1e-14
+            ]
+            if len(counts) > 1:
+                raise InputError(
+                    f"The state mixes the electron counts {counts}; choose one with nelec=."
+                )
+            nelec = counts[0]
+        wanted = checks.electrons(nelec, found.norb)
+        if isinstance(found.form, Chain):
+            return regroup.fci_vector(found.form, wanted)
+        return sparse.fci_vector(found.form, wanted)
 
 
 def expectation(ham: Hamiltonian, state: Any) -> float:
@@ -48,26 +63,71 @@ def expectation(ham: Hamiltonian, state: Any) -> float:
     """
     ham = checked_hamiltonian(ham, "expectation")
     with threaded():
-        expansion, orbitals = _read(state, "expectation")
-        if ham.norb != len(orbitals.rotation):
-            raise InputError(
-                f"The Hamiltonian has {ham.norb} orbitals, but the state {len(orbitals.rotation)}."
-            )
-        u = ham.orbitals.rotation_to(orbitals)
-        if u is not None and not ham.orbitals.same_as(orbitals):
-            ham = ham.rotated(u)
-        return sparse.energy(ham, expansion)
+        form, orbitals = read(state, "expectation")
+        ham = forms.in_orbitals(ham, orbitals)
+        if isinstance(form, Expansion):
+            return sparse.energy(ham, form)
+        if max(map(len, form.partition)) > 2:
+            form = bridge.compact(form)
+        return environments.expectation(channels(term_table(ham, form.partition)), form)
 
 
-def _read(state: Any, caller: str) -> tuple[Expansion, Orbitals]:
-    if isinstance(state, ElectronicState):
-        expansion, orbitals = reading.expansion_of(state), state.orbitals
-    elif "state" in getattr(state, "__dict__", ()):  # Already built, and perhaps changed since.
-        return _read(state.state, caller)
-    elif hasattr(type(state), "_expansion"):
-        expansion, orbitals = state._expansion, state.hamiltonian.orbitals
-    else:
-        raise InputError(f"{caller} needs a state from this package, not a {type(state).__name__}.")
-    if not expansion.coefficients.any():
-        raise InputError("The state is zero.")
-    return expansion, orbitals
+def overlap(a: Any, b: Any) -> complex:
+    """⟨a|b⟩, across clusterings and orbital orders. Neither state is normalised.
+
+    Raises
+    ------
+    InputError
+        If the states are over different orbitals.
+    """
+    with threaded():
+        return _overlap(*_pair(a, b, "overlap"))
+
+
+def fidelity(a: Any, b: Any) -> float:
+    """|⟨a|b⟩|² / (⟨a|a⟩ ⟨b|b⟩), across clusterings and orbital orders."""
+    with threaded():
+        bra, ket = _pair(a, b, "fidelity")
+        return (abs(_overlap(bra, ket)) / forms.norm(bra) / forms.norm(ket)) ** 2
+
+
+def rdm1(state: Any) -> np.ndarray:
+    """The spin-summed dm[p, q] = ⟨q†p⟩ of the normalised state, in its own orbitals, as in PySCF."""
+    with threaded():
+        return densities(read(state, "rdm1").form, "one")[0].T.copy()
+
+
+def rdm2(state: Any) -> np.ndarray:
+    """The spin-summed dm[p, q, r, s] = ⟨p†r†sq⟩ of the normalised state, as in PySCF."""
+    with threaded():
+        return densities(read(state, "rdm2").form, "two")[1]
+
+
+def spin_square(state: Any) -> float:
+    """⟨S²⟩ of the normalised state."""
+    with threaded():
+        form = read(state, "spin_square").form
+        exchange = np.einsum("pqqp", densities(form, "exchange")[1]).real
+        shares = forms.electron_counts(form).items()
+        return float(sum(share * sum(n) * (4 - sum(n)) / 4 for n, share in shares) - exchange / 2)
+
+
+def _pair(a: Any, b: Any, caller: str) -> tuple[Form, Form]:
+    bra, ket = read(a, caller), read(b, caller)
+    forms.require_same_orbitals(bra.orbitals, ket.orbitals)
+    return bra.form, ket.form
+
+
+def _overlap(bra: Form, ket: Form) -> complex:
+    if isinstance(bra, Expansion):
+        if isinstance(ket, Chain):
+            return bridge.overlap(bra, ket)
+        ket = bridge.aligned(ket, bra.partition)
+        if bra.partition == ket.partition:
+            return sparse.overlap(bra, ket)
+        if len(bra.space) < len(ket.space):
+            return bridge.overlap(ket, bridge.chain_of(bra)).conjugate()
+        return bridge.overlap(bra, bridge.chain_of(ket))
+    if isinstance(ket, Expansion) or len(ket.partition) < len(bra.partition):
+        return _overlap(ket, bra).conjugate()
+    return chains.overlap(bra, regroup.regrouped(ket, bra.partition))

@@ -10,9 +10,9 @@ from tn_cluster.clusters.basis import Basis, Block
 from tn_cluster.clusters.couplings import couplings
 from tn_cluster.clusters.expansion import Expansion
 from tn_cluster.clusters.packing import grouped
-from tn_cluster.clusters.partition import Partition, Sector
+from tn_cluster.clusters.partition import Sector
 from tn_cluster.clusters.projected import quadratic_form
-from tn_cluster.clusters.sectors import strings
+from tn_cluster.clusters.sectors import joined_strings
 from tn_cluster.clusters.terms import term_table
 from tn_cluster.hamiltonian import Hamiltonian
 from tn_cluster.runtime import memory
@@ -108,23 +108,10 @@ def fci_vector(state: Expansion, nelec: Sector) -> np.ndarray:
                 a, b, alphas, betas, -1
             )
             block = block.transpose(0, 2, 1, 3, 4).reshape(a * alphas, b * betas, -1)
-        (rows, row_signs), (columns, column_signs) = (joined_strings(partition, n) for n in fock.T)
+        (rows, row_signs), (columns, column_signs) = (
+            joined_strings(partition, tuple(n)) for n in fock.T.tolist()
+        )
         # Each cluster's α creators pass the β creators of the clusters before it.
         sign = (-1) ** int(fock[1:, 0] @ fock[:-1, 1].cumsum())
         out[np.ix_(rows, columns)] = sign * row_signs[:, None] * block[..., 0] * column_signs
     return out
-
-
-def joined_strings(partition: Partition, counts: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-    """For each choice of one string per cluster: its address, and the sign of sorting it."""
-    masks, swaps = np.zeros(1, np.int64), np.zeros(1, np.int64)
-    for orbitals, count in zip(partition, counts.tolist(), strict=True):
-        own = strings(len(orbitals), count)
-        masks, swaps = np.repeat(masks, len(own)), np.repeat(swaps, len(own))
-        own = np.tile(own, len(masks) // len(own))
-        for place, orbital in enumerate(orbitals):
-            filled = own >> place & 1
-            swaps += filled * np.bitwise_count(masks >> orbital)
-            masks |= filled << orbital
-    everything = strings(sum(map(len, partition)), int(counts.sum()))
-    return np.searchsorted(everything, masks), 1 - 2 * (swaps & 1)

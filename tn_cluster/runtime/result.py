@@ -45,7 +45,9 @@ class Result:
 
     def _summary(self) -> list[tuple[str, str]]:
         def text(value: Any) -> str:
-            return f"{value:.8f}" if isinstance(value, float) else str(value)
+            if isinstance(value, float):
+                return f"{value:.2e}" if 0 < abs(value) < 1e-5 else f"{value:.8f}"
+            return str(value)
 
         return [(name, text(getattr(self, name))) for name in ("energy", *self._shown, "converged")]
 

@@ -10,6 +10,7 @@ from typing import TYPE_CHECKING
 import numpy as np
 
 from tn_cluster.clusters.expansion import Expansion
+from tn_cluster.clusters.occupations import default_occupations
 from tn_cluster.clusters.partition import (
     FockConfiguration,
     Partition,
@@ -17,7 +18,7 @@ from tn_cluster.clusters.partition import (
     checked_partition,
 )
 from tn_cluster.clusters.sectors import sector_size
-from tn_cluster.hamiltonian import Hamiltonian
+from tn_cluster.hamiltonian import Hamiltonian, Orbitals
 from tn_cluster.hamiltonian.integrals import checked_hamiltonian
 from tn_cluster.runtime import memory
 from tn_cluster.runtime.checks import count
@@ -27,7 +28,6 @@ from tn_cluster.runtime.result import Result
 from tn_cluster.runtime.threads import thread_count, threaded
 from tn_cluster.tps import relax
 from tn_cluster.tps.functional import Frame, Product
-from tn_cluster.tps.occupations import default_occupations
 
 if TYPE_CHECKING:
     from tn_cluster.network.tucker import TuckerState
@@ -67,14 +67,18 @@ class CMFResult(Result):
     _shown = ("occupations",)
 
     @property
-    def _expansion(self) -> Expansion:
+    def _orbitals(self) -> Orbitals:
+        return self.hamiltonian.orbitals
+
+    @property
+    def _form(self) -> Expansion:
         return Expansion.product(self.clusters, self.occupations, self.vectors)
 
     @cached_property
     def state(self) -> "TuckerState":
         from tn_cluster.network.tucker import tucker_state
 
-        return tucker_state(self._expansion, self.hamiltonian.orbitals)
+        return tucker_state(self._form, self.hamiltonian.orbitals)
 
 
 def cmf(

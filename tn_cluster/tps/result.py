@@ -9,7 +9,7 @@ import numpy as np
 from tn_cluster.clusters.basis import Place
 from tn_cluster.clusters.expansion import Expansion
 from tn_cluster.clusters.partition import Partition
-from tn_cluster.hamiltonian import Hamiltonian
+from tn_cluster.hamiltonian import Hamiltonian, Orbitals
 from tn_cluster.runtime.result import Result
 from tn_cluster.runtime.threads import parallel_map, threaded
 from tn_cluster.tps.cmf import CMFResult
@@ -85,7 +85,11 @@ class TPSCIResult(Result):
         return self.reference.clusters
 
     @property
-    def _expansion(self) -> Expansion:
+    def _orbitals(self) -> Orbitals:
+        return self.hamiltonian.orbitals
+
+    @property
+    def _form(self) -> Expansion:
         """The lowest root in the form that the other solvers read."""
         return self._root(0)
 
@@ -101,7 +105,7 @@ class TPSCIResult(Result):
         return tuple(tucker_state(self._root(root), orbitals) for root in roots)
 
     @cached_property
-    def factors(self) -> dict[Place, tuple[np.ndarray, np.ndarray]]:
+    def _factors(self) -> dict[Place, tuple[np.ndarray, np.ndarray]]:
         """For each (cluster, sector): its natural states over determinants, and their weights.
 
         They come from the variational vectors plus their first-order corrections.

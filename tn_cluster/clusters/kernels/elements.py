@@ -5,7 +5,14 @@ from typing import NamedTuple
 import numpy as np
 
 from tn_cluster.clusters.kernels.ladders import apply_mixtures
-from tn_cluster.clusters.kernels.tables import Terms, change_code, contract, rank_above, term_sign
+from tn_cluster.clusters.kernels.tables import (
+    Terms,
+    change_code,
+    contract,
+    first_term,
+    rank_above,
+    term_sign,
+)
 from tn_cluster.runtime.jit import hot_kernel, kernel
 
 BATCH = 64
@@ -81,7 +88,7 @@ def fill_sector(
 
 
 @hot_kernel
-def _find_pairs(
+def find_pairs(
     kets: Side, low: int, high: int, source: int, bras: Side, target: int, pairs: np.ndarray
 ) -> int:
     """List the pairs that some term joins, with the clusters that differ in state alone."""
@@ -114,7 +121,7 @@ def _find_pairs(
 
 
 @hot_kernel
-def _components(
+def components(
     terms: Terms, term: int, factor: int, blocks: Blocks, slots: np.ndarray
 ) -> tuple[int, int, int, int]:
     cluster, operator = terms.clusters[term, factor], terms.operators[term, factor]
@@ -144,11 +151,11 @@ def _add_term(
     for factor in range(1, order):
         rest *= widths[factor]
     core = terms.cores[terms.core_starts[term] :]
-    lead, start, bra_stride, ket_stride = _components(terms, term, np.int64(0), blocks, slots)
+    lead, start, bra_stride, ket_stride = components(terms, term, np.int64(0), blocks, slots)
     others = (
-        _components(terms, term, min(1, order - 1), blocks, slots),
-        _components(terms, term, min(2, order - 1), blocks, slots),
-        _components(terms, term, min(3, order - 1), blocks, slots),
+        components(terms, term, min(1, order - 1), blocks, slots),
+        components(terms, term, min(2, order - 1), blocks, slots),
+        components(terms, term, min(3, order - 1), blocks, slots),
     )
     used = len(work.partial)
     for pair in range(count):
@@ -197,15 +204,10 @@ def fill_rows(
             continue
         for target in range(len(bras.focks)):
             code = change_code(bras.focks[target], kets.focks[source])
-            if code < 0:
+            term = first_term(terms, code)
+            if term < 0:
                 continue
-            term, end = 0, len(terms.codes)
-            while term < end:
-                middle = (term + end) >> 1
-                term, end = (middle + 1, end) if terms.codes[middle] < code else (term, middle)
-            if term == len(terms.codes) or terms.codes[term] != code:
-                continue
-            count = _find_pairs(kets, first, last, source, bras, target, work.pairs)
+            count = find_pairs(kets, first, last, source, bras, target, work.pairs)
             for pair in range(count):
                 work.sums[pair] = 0.0
             while count and term < len(terms.codes) and terms.codes[term] == code:

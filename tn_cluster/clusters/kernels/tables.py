@@ -51,6 +51,16 @@ def change_code(bra: np.ndarray, ket: np.ndarray) -> int:
 
 
 @hot_kernel
+def first_term(terms: Terms, code: int) -> int:
+    """The first row with this code, or -1."""
+    term, end = 0, len(terms.codes) if code >= 0 else 0
+    while term < end:
+        middle = (term + end) >> 1
+        term, end = (middle + 1, end) if terms.codes[middle] < code else (term, middle)
+    return term if term < len(terms.codes) and terms.codes[term] == code else -1
+
+
+@hot_kernel
 def term_sign(terms: Terms, term: int, ket: np.ndarray) -> float:
     """The sign from moving each odd operator past the electrons of the clusters before it."""
     passed = 0

@@ -14,7 +14,7 @@ def default_occupations(ham: Hamiltonian, partition: Partition) -> FockConfigura
     """
     members = np.array([np.isin(np.arange(ham.norb), orbitals) for orbitals in partition], float)
     sizes = members.sum(axis=1)
-    alpha, beta = np.einsum("spp->sp", _densities(ham)) @ members.T
+    alpha, beta = np.einsum("spp->sp", mean_field_densities(ham)) @ members.T
     totals = _apportioned(alpha + beta, sum(ham.nelec), 2 * sizes)
 
     bonds = members @ ham.h1**2 @ members.T * (1 - np.eye(len(sizes)))
@@ -33,7 +33,7 @@ def _apportioned(shares: np.ndarray, total: int, room: np.ndarray) -> np.ndarray
     return counts
 
 
-def _densities(ham: Hamiltonian) -> np.ndarray:
+def mean_field_densities(ham: Hamiltonian) -> np.ndarray:
     """Rough densities of each spin, in one spin-averaged field. Optimal damping cannot diverge."""
     densities = np.multiply.outer(np.array(ham.nelec) / ham.norb, np.eye(ham.norb))
 

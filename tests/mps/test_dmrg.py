@@ -1,0 +1,170 @@
+"""DMRG through block2, and on cluster sites, against PySCF's FCI."""
+
+import numpy as np
+import pytest
+import quimb.tensor as qtn
+from pyscf import fci, gto
+
+import tn_cluster as tnc
+from tests.systems import (
+    H8_HALVES,
+    H8_PAIRS,
+    fci_roots,
+    h8,
+    irregular_hydrogens,
+    random_hamiltonian,
+)
+from tests.twins import IRREGULAR
+
+
+def assert_is_fci(result, nroots=1):
+    energies, vectors = fci_roots(result.hamiltonian, nroots)
+    assert result.converged
+    assert np.allclose(result.energies, energies, atol=1e-7, rtol=0)
+    for state, vector in zip(result.states, vectors, strict=True):
+        found = tnc.to_fci(state)
+        assert np.allclose(found * np.sign(np.vdot(found, vector)), vector, atol=1e-4)
+
+
+@pytest.mark.parametrize(
+    ("norb", "nelec", "options"),
+    [
+        (6, (3, 3), {}),
+        (7, (4, 3), {"order": [3, 0, 6, 1, 5, 2, 4]}),
+        (6, (2, 4), {"order": "fiedler"}),
+        (6, (3, 2), {"spin": "any", "order": [5, 1, 0, 3, 2, 4]}),
+        (3, (2, 1), {}),
+        (2, (1, 1), {}),
+        (1, (1, 0), {}),
+    ],
+)
+def test_block2_gives_the_fci_vector(norb, nelec, options):
+    result = tnc.dmrg(irregular_hydrogens(norb, nelec), 100, **options)
+    assert isinstance(result.state, qtn.MatrixProductState)
+    assert_is_fci(result)
+
+
+def test_several_roots_of_one_spin_or_of_any():
+    ham = irregular_hydrogens(6)
+    assert_is_fci(tnc.dmrg(ham, 200, nroots=3, spin="any"), 3)
+    energies, vectors = fci_roots(ham, 20)
+    spins = np.array([fci.spin_square(vector, 6, (3, 3))[0] for vector in vectors]).round()
+    triplets = tnc.dmrg(ham, 100, nroots=2, spin=2)
+    assert np.allclose(triplets.energies, energies[spins == 2][:2], atol=1e-7, rtol=0)
+    assert tnc.spin_square(triplets.states[1]) == pytest.approx(2)
+
+
+@pytest.mark.parametrize(("spin", "wfnsym"), [(0, None), (0, 2), (2, None)])
+def test_point_groups_match_pyscf(spin, wfnsym):
+    mol = gto.M(
+        atom="O 0 0 0; H 0 .76 .59; H 0 -.76 .59",
+        basis="sto-3g",
+        symmetry=True,
+        spin=spin,
+        verbose=0,
+    )
+    mf = mol.RHF().run()
+    solver = fci.FCI(mf)
+    solver.wfnsym, solver.nroots = wfnsym, 2
+    energies, vectors = solver.kernel()
+    wanted = [
+        e
+        for e, v in zip(energies, vectors, strict=True)
+        if abs(fci.spin_square(v, 7, mol.nelec)[1] - spin - 1) < 0.1
+    ]
+    result = tnc.dmrg(tnc.Hamiltonian.from_pyscf(mf), 100, wfnsym=wfnsym)
+    assert result.energy == pytest.approx(wanted[0], abs=1e-7)
+
+
+@pytest.mark.parametrize(
+    ("nelec", "options"), [((4, 4), {}), ((4, 3), {}), ((4, 4), {"spin": "any"})]
+)
+def test_a_restart_begins_at_the_earlier_state_and_leaves_it_whole(nelec, options):
+    ham = irregular_hydrogens(8, nelec)
+    small = tnc.dmrg(ham, 12, **options)
+    large = tnc.dmrg(ham, 300, guess=small, **options)
+    assert large.history[0].energy < small.energy
+    assert_is_fci(large)
+    assert small.discarded_weight > 1e-8 > large.discarded_weight
+    assert tnc.expectation(ham, small.state) == pytest.approx(small.energy, abs=1e-9)
+
+
+def test_a_restart_can_add_roots():
+    ham = irregular_hydrogens(5)
+    assert_is_fci(tnc.dmrg(ham, 100, nroots=2, guess=tnc.dmrg(ham, 4)), 2)
+
+
+def test_a_reference_gives_its_orbitals_and_keeps_its_clusters_together():
+    ref = tnc.cmf(h8(), [[0, 4], [1, 5, 6], [2, 3, 7]])
+    seen = []
+    result = tnc.dmrg(ref, 100, callback=seen.append)
+    for cluster in ref.clusters:
+        assert np.ptp([result.state.orbital_order.index(p) for p in cluster]) == len(cluster) - 1
+    assert tnc.fidelity(result, tnc.tpsci(ref, 1e-13)) == pytest.approx(1, abs=1e-7)
+    assert len(seen) == len(result.history) and tnc.fidelity(seen[-2], result) == pytest.approx(
+        1, abs=1e-6
+    )
+    configuration, _ = next(result.state.sample(1, seed=0))
+    assert sum(digit % 2 + digit // 2 for digit in configuration) == 8
+
+
+@pytest.mark.parametrize(("partition", "nelec"), IRREGULAR)
+def test_a_cluster_mps_gives_the_fci_vector(partition, nelec):
+    ham = random_hamiltonian(sum(map(len, partition)), nelec, seed=2)
+    assert_is_fci(tnc.dmrg(ham, 100, clusters=partition))
+
+
+def test_a_cluster_mps_finds_several_roots():
+    assert_is_fci(
+        tnc.dmrg(irregular_hydrogens(6), 100, clusters=[[0, 1], [3], [2, 4], [5]], nroots=3), 3
+    )
+
+
+def test_a_cluster_mps_crosses_a_site_that_no_term_touches():
+    ham = tnc.hubbard(
+        [(0, 4), (4, 5), (1, 2), (2, 3), (3, 5)], [1, 0.9, 1.1, 0.7, 0.8], 2.0, nelec=6
+    )
+    ref = tnc.cmf(ham, [[0], [1], [2], [3], [4], [5]], optimize_orbitals=False)
+    assert_is_fci(tnc.dmrg(ref, 64, clusters=ref.clusters))
+
+
+@pytest.mark.parametrize("method", ["mean-field", "natural", "configurations", "embedded"])
+def test_each_site_basis_converges_to_fci_from_above(method):
+    ref = tnc.cmf(h8(), H8_PAIRS)
+    source = tnc.tpsci(ref, 1e-9) if method in ("natural", "configurations") else ref
+    results = [
+        tnc.dmrg(ref, 256, basis=tnc.site_basis(source, size, method=method)) for size in (8, 16)
+    ]
+    assert ref.energy + 0.05 > results[0].energy > results[1].energy + 1e-6
+    assert_is_fci(results[1])
+    assert tnc.expectation(h8(), results[0].state) == pytest.approx(results[0].energy, abs=1e-9)
+
+
+def test_one_mean_field_state_a_site_is_the_mean_field():
+    ref = tnc.cmf(h8(), H8_HALVES)
+    assert tnc.dmrg(ref, 5, basis=tnc.site_basis(ref, 1)).energy == pytest.approx(
+        ref.energy, abs=1e-9
+    )
+
+
+@pytest.mark.parametrize("options", [{}, {"clusters": H8_PAIRS}])
+def test_too_few_sweeps_warn(options):
+    with pytest.warns(tnc.ConvergenceWarning, match="max_sweeps"):
+        assert not tnc.dmrg(h8(), 10, max_sweeps=1, **options).converged
+
+
+@pytest.mark.parametrize(
+    ("options", "message"),
+    [
+        ({"bond_dim": 0}, "bond_dim"),
+        ({"order": [0, 1, 1, 2]}, "each of the 4 orbitals once"),
+        ({"spin": 1}, r"one of \[0, 2, 4\]"),
+        ({"wfnsym": 1}, "needs a Hamiltonian with orbsym"),
+        ({"nroots": 21}, "have 20 states"),
+        ({"guess": "earlier"}, "restarts only"),
+        ({"clusters": [[0, 1], [2, 3]], "spin": 0}, "conserves"),
+    ],
+)
+def test_bad_options_are_named(options, message):
+    with pytest.raises(tnc.InputError, match=message):
+        tnc.dmrg(random_hamiltonian(4, 4), **options)

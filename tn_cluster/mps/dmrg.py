@@ -1,0 +1,151 @@
+"""The density matrix renormalisation group."""
+
+import warnings
+from collections.abc import Callable, Iterable
+from math import comb
+from typing import Any
+
+import numpy as np
+
+from tn_cluster.hamiltonian import Hamiltonian
+from tn_cluster.hamiltonian.integrals import checked_hamiltonian
+from tn_cluster.mps.cluster import cluster_dmrg
+from tn_cluster.mps.orbital import orbital_dmrg
+from tn_cluster.mps.result import DMRGResult, Settings
+from tn_cluster.network.chain import Chain
+from tn_cluster.network.mpo import sites_of
+from tn_cluster.runtime.checks import count, threshold
+from tn_cluster.runtime.errors import ConvergenceWarning, InputError
+from tn_cluster.runtime.progress import Progress
+from tn_cluster.runtime.result import Result
+from tn_cluster.runtime.threads import threaded
+
+
+def dmrg(
+    ham_or_ref: Any,
+    bond_dim: int = 200,
+    *,
+    clusters: Iterable[Iterable[int]] | None = None,
+    nroots: int = 1,
+    basis: Any = None,
+    order: str | Iterable[int] | None = None,
+    spin: int | str | None = None,
+    wfnsym: int | None = None,
+    guess: Any = None,
+    tol: float = 1e-9,
+    max_sweeps: int = 40,
+    cutoff: float = 1e-10,
+    callback: Callable[[DMRGResult], Any] | None = None,
+    progbar: bool = False,
+) -> DMRGResult:
+    """The matrix product state of lowest energy (White, Phys. Rev. Lett. 69, 2863).
+
+    With one orbital a site it runs in block2, in a child process. With `clusters` or `basis` it
+    is a cluster MPS (Larsson et al., J. Chem. Theory Comput. 18, 749), solved here.
+
+    Parameters
+    ----------
+    ham_or_ref : Hamiltonian, or a cMF or TPSCI result
+        A result gives its orbitals, and each of its clusters stays together.
+    bond_dim : int
+        A spin-adapted run counts multiplets.
+    clusters : list of lists of int, optional
+        The sites of a cluster MPS, in order.
+    nroots : int
+        The number of states, in one state-averaged basis.
+    basis : SiteBasis, or a result, optional
+        Cluster MPS: the states of each site, from `site_basis`. By default all.
+    order : "fiedler" or list of int, optional
+        block2: the order of the orbitals. By default one that keeps strong couplings short.
+    spin : int or "any", optional
+        block2: 2S of the states; by default |nα − nβ|. "any" conserves only Sz, as a cluster MPS
+        and full CI do.
+    wfnsym : int, optional
+        block2: the irrep, if the Hamiltonian has `orbsym`. By default that of its mean field.
+    guess : optional
+        An earlier DMRG result to restart from. A cluster MPS takes any state.
+    tol : float
+        Stop when a sweep changes the energy by less than this, or than the discarded weight.
+    max_sweeps : int
+        The most sweeps at the full bond dimension.
+    cutoff : float
+        Smaller integrals, or combinations of them, are left out of the MPO.
+    callback : callable, optional
+        Called after each sweep with the result so far.
+    progbar : bool
+        Show progress.
+
+    Returns
+    -------
+    DMRGResult
+
+    Raises
+    ------
+    SolverError
+        If block2 is missing, or its process fails.
+    """
+    ref = ham_or_ref if isinstance(ham_or_ref, Result) and hasattr(ham_or_ref, "clusters") else None
+    ham = checked_hamiltonian(ham_or_ref if ref is None else ham_or_ref.hamiltonian, "dmrg")
+    bond_dim, nroots = count("bond_dim", bond_dim, 1), count("nroots", nroots, 1)
+    if nroots > (total := comb(ham.norb, ham.nelec[0]) * comb(ham.norb, ham.nelec[1])):
+        raise InputError(f"nroots is {nroots}, but these electrons have only {total} states.")
+    is_cluster = clusters is not None or basis is not None
+    for name, value in (("order", order), ("spin", spin), ("wfnsym", wfnsym)):
+        if is_cluster and value is not None:
+            raise InputError(
+                f"{name} is for one orbital a site; a cluster MPS conserves Nα and Nβ only."
+            )
+
+    with threaded(), Progress("DMRG", progbar) as progress:
+
+        def result(energies: np.ndarray, chains: tuple[Chain, ...], *rest: Any) -> DMRGResult:
+            return _result(ham, bond_dim, progress, energies, chains, *rest)
+
+        settings = Settings(
+            bond_dim,
+            nroots,
+            threshold("tol", tol),
+            count("max_sweeps", max_sweeps, 1),
+            threshold("cutoff", cutoff),
+            callback and (lambda *args: callback(result(*args))),
+        )
+        if is_cluster or ham.norb == 1:
+            ham, partition, chosen = sites_of(ham, clusters, basis)
+            if (
+                guess is None
+                and ref is not None
+                and ham_or_ref.clusters == partition
+                and nroots == 1
+            ):
+                guess = ref
+            outcome = cluster_dmrg(ham, partition, chosen, guess, settings, progress)
+        else:
+            together = None if ref is None else ham_or_ref.clusters
+            outcome = orbital_dmrg(ham, together, order, spin, wfnsym, guess, settings, progress)
+    if not outcome.converged:
+        message = f"DMRG did not converge in {max_sweeps} sweeps; raise max_sweeps or tol."
+        warnings.warn(message, ConvergenceWarning, stacklevel=2)
+    return result(*outcome)
+
+
+def _result(
+    ham: Hamiltonian,
+    bond_dim: int,
+    progress: Progress,
+    energies: np.ndarray,
+    chains: tuple[Chain, ...],
+    discarded_weight: float = 0.0,
+    converged: bool = False,
+    restart: dict[str, Any] | None = None,
+) -> DMRGResult:
+    return DMRGResult(
+        energy=float(energies[0]),
+        converged=converged,
+        history=progress.history,
+        hamiltonian=ham,
+        energies=np.array(energies),
+        bond_dim=bond_dim,
+        discarded_weight=discarded_weight,
+        _chains=chains,
+        _restart=restart,
+    )

@@ -1,0 +1,156 @@
+"""DMRG with one orbital a site: the job for block2, and its answer."""
+
+from itertools import product
+from math import comb
+from typing import Any
+
+import numpy as np
+
+from tn_cluster.clusters.occupations import mean_field_densities
+from tn_cluster.clusters.partition import Partition, checked_partition
+from tn_cluster.hamiltonian import Hamiltonian
+from tn_cluster.mps import child
+from tn_cluster.mps.result import DMRGResult, Outcome, Settings
+from tn_cluster.mps.spin import chain_of
+from tn_cluster.network.chain import Chain
+from tn_cluster.orbitals import ordering
+from tn_cluster.runtime.checks import choice, count
+from tn_cluster.runtime.errors import InputError
+from tn_cluster.runtime.progress import Progress
+
+
+def orbital_dmrg(
+    ham: Hamiltonian,
+    together: Partition | None,
+    order: Any,
+    spin: Any,
+    wfnsym: Any,
+    guess: Any,
+    settings: Settings,
+    progress: Progress,
+) -> Outcome:
+    """Check everything first: block2 answers bad input with a wrong number or a crash."""
+    child.require_block2()
+    filling = np.einsum("spp->sp", mean_field_densities(ham))
+    twos = checked_spin(ham, spin)
+    irrep = checked_irrep(ham, wfnsym, filling, twos)
+    if settings.nroots > (total := _states(ham, twos, irrep)):
+        raise InputError(
+            f"nroots is {settings.nroots}, but this spin and irrep have {total} states."
+        )
+    target = (sum(ham.nelec), ham.nelec[0] - ham.nelec[1] if twos is None else twos, irrep)
+    if guess is not None and order is None and isinstance(guess, DMRGResult):
+        order = sum(guess.clusters, ()) if guess.hamiltonian.norb == ham.norb else None
+    orbitals = _checked_order(ham, order, together)
+    partition = tuple((p,) for p in orbitals)
+    orbsym = [(ham.orbsym or [0] * ham.norb)[p] for p in orbitals]
+    identity = {"su2": twos is not None, "target": list(target), "orbsym": orbsym}
+    job = identity | {
+        "h1": ham.h1[np.ix_(orbitals, orbitals)],
+        "eri": ham.eri[np.ix_(orbitals, orbitals, orbitals, orbitals)],
+        "ecore": ham.ecore,
+        "filling": filling.sum(0)[orbitals],
+        "start": _checked_restart(guess, identity, partition),
+        "watch": settings.callback is not None,
+        **settings._replace(callback=None)._asdict(),
+    }
+
+    def chains(roots: list[Any]) -> tuple[Chain, ...]:
+        return tuple(chain_of(sites, partition, ham.nelec, twos is not None) for sites in roots)
+
+    def on_sweep(sweep: dict[str, Any]) -> None:
+        progress.record(f"bond {sweep['bond']}", sweep["energies"][0])
+        settings.observe(sweep["energies"], lambda: chains(sweep["roots"]))
+
+    progress.announce("starting block2")
+    done = child.run("dmrg", job, on_sweep)
+    restart = identity | {"sites": done["roots"][0]}
+    return Outcome(
+        np.array(done["energies"]),
+        chains(done["roots"]),
+        done["discarded"],
+        done["converged"],
+        restart,
+    )
+
+
+def checked_spin(ham: Hamiltonian, spin: Any) -> int | None:
+    """2S, or None if only Sz is conserved."""
+    lowest, electrons = abs(ham.nelec[0] - ham.nelec[1]), sum(ham.nelec)
+    if isinstance(spin, str):
+        choice("spin", spin, ("any",))
+        return None
+    twos = lowest if spin is None else count("spin", spin)
+    possible = range(lowest, min(electrons, 2 * ham.norb - electrons) + 1, 2)
+    if twos not in possible:
+        raise InputError(
+            f"spin is 2S, and for nelec={ham.nelec} one of {list(possible)}, not {twos}."
+        )
+    return twos
+
+
+def checked_irrep(ham: Hamiltonian, wfnsym: Any, filling: np.ndarray, twos: int | None) -> int:
+    """`wfnsym`, or the product of the open shells when the mean-field orbitals fill in order."""
+    if ham.orbsym is None:
+        if wfnsym not in (None, 0):
+            raise InputError("wfnsym needs a Hamiltonian with orbsym.")
+        return 0
+    if wfnsym is not None:
+        if count("wfnsym", wfnsym) > 7:
+            raise InputError(f"wfnsym is {wfnsym}; give one of PySCF's irrep numbers, 0 to 7.")
+        return int(wfnsym)
+    unpaired = abs(ham.nelec[0] - ham.nelec[1]) if twos is None else twos
+    order = np.argsort(-np.round(filling.sum(0), 3), kind="stable")[
+        (sum(ham.nelec) - unpaired) // 2 :
+    ]
+    return int(np.bitwise_xor.reduce(np.array(ham.orbsym)[order[:unpaired]], initial=0))
+
+
+def _states(ham: Hamiltonian, twos: int | None, irrep: int) -> int:
+    """The number of determinants, or of spin multiplets, with this irrep."""
+    strings = {(0, 0): 1}
+    for label in set(ham.orbsym or [0]):
+        size = ham.orbsym.count(label) if ham.orbsym else ham.norb
+        longer: dict[tuple[int, int], int] = {}
+        for ((n, own), ways), k in product(strings.items(), range(size + 1)):
+            key = n + k, own ^ (label * (k % 2))
+            longer[key] = longer.get(key, 0) + ways * comb(size, k)
+        strings = longer
+
+    def determinants(alpha: int, beta: int) -> int:
+        return sum(strings.get((alpha, g), 0) * strings.get((beta, g ^ irrep), 0) for g in range(8))
+
+    if twos is None:
+        return determinants(*ham.nelec)
+    alpha = (sum(ham.nelec) + twos) // 2
+    return determinants(alpha, alpha - twos) - determinants(alpha + 1, alpha - twos - 1)
+
+
+def _checked_order(ham: Hamiltonian, order: Any, together: Partition | None) -> list[int]:
+    if order is None:
+        return ordering.banded_order(ordering.couplings(ham), together).tolist()
+    if isinstance(order, str):
+        choice("order", order, ("fiedler",))
+        return ordering.fiedler_order(ham).tolist()
+    try:
+        return [p for (p,) in checked_partition([[p] for p in order], ham.norb)]
+    except (InputError, TypeError):
+        raise InputError(
+            f"order must list each of the {ham.norb} orbitals once, not {order!r}."
+        ) from None
+
+
+def _checked_restart(guess: Any, identity: dict[str, Any], partition: Partition) -> Any:
+    if guess is None:
+        return None
+    if not isinstance(guess, DMRGResult) or guess._restart is None:
+        raise InputError(
+            "block2 restarts only from an earlier dmrg result with one orbital a site."
+        )
+    if guess.clusters != partition or any(
+        guess._restart[key] != value for key, value in identity.items()
+    ):
+        raise InputError(
+            "The guess has other electrons, spin, symmetry or orbital order than this run."
+        )
+    return guess._restart["sites"]

@@ -1,0 +1,1 @@
+"""What runs in the block2 process. Nothing else imports block2."""

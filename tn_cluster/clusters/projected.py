@@ -97,14 +97,15 @@ def triangle_sums(
     couplings: Couplings, basis: Basis, space: Space, pairs: Sequence[tuple[np.ndarray, np.ndarray]]
 ) -> np.ndarray:
     """Σ_{t≤u} bra[t] ket[u] ∂H[t, u]/∂core for each (bra, ket), with the diagonal counted half."""
-    total = np.zeros((len(pairs), len(couplings.terms.cores)))
+    shape = len(pairs), len(couplings.terms.cores)
+    total = np.zeros(shape)
     vectors = np.array(pairs, float)
     for part in _parts(couplings, basis, space, 0):
         queue = iter(range(0, len(part.kets.rows), part.height))
 
         def share(_: int, part: _Part = part, queue: Iterator[int] = queue) -> np.ndarray:
             blocks, kets, bras, height = part
-            out, work = np.zeros_like(total), _workspace(couplings, height, kets, bras)
+            out, work = np.zeros(shape), _workspace(couplings, height, kets, bras)
             for low in queue:
                 high = min(low + height, len(kets.rows))
                 add_products(couplings.terms, blocks, kets, low, high, bras, work, vectors, out)

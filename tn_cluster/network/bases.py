@@ -57,7 +57,10 @@ class SiteBasis:
 def leading_states(
     partition: Partition, orbitals: Orbitals, factors: Factors, size: int | None
 ) -> SiteBasis:
-    """At most `size` states a cluster, by falling weight. A degenerate level is kept whole or not at all."""
+    """At most `size` states a cluster, by falling weight.
+
+    A degenerate level is kept whole or not at all.
+    """
     vectors = {}
     for cluster in range(len(partition)):
         own = {place: entry for place, entry in factors.items() if place[0] == cluster}
@@ -74,7 +77,10 @@ def leading_states(
 
 
 def mean_field_states(ref: Any, size: int | None) -> Factors:
-    """The eigenstates of each F_I. A chemical potential makes adding and removing electrons alike."""
+    """The eigenstates of each F_I.
+
+    A chemical potential makes adding and removing electrons alike.
+    """
     basis = Basis(term_table(ref.hamiltonian, ref.clusters, ref.densities).local)
     reach = 2 if size else max(map(len, ref.clusters))
     places = [

@@ -72,7 +72,8 @@ def build_mpo(
         memory.require(
             8 * sum(sizes),
             f"The {format} MPO of bond dimension {max(mpo.bond_dims, default=1)}",
-            'Use smaller sites, a basis, a larger cutoff or format="symmray"; expectation needs no MPO.',
+            'Use smaller sites, a basis, a larger cutoff or format="symmray"; expectation '
+            "needs no MPO.",
         )
         write = _dense if format == "dense" else _blocks
         arrays = [

@@ -1,7 +1,7 @@
 """A matrix product state as a quimb network, and back."""
 
 from collections.abc import Iterator, Sequence
-from itertools import accumulate, product
+from itertools import accumulate, pairwise, product
 from typing import Any
 
 import numpy as np
@@ -41,10 +41,7 @@ def offsets(dims: dict[Sector, int]) -> tuple[dict[Sector, slice], int]:
 
 def bond_layouts(sites: Sequence[Site]) -> list[tuple[dict[Sector, slice], int]]:
     """`offsets` of every bond, the two ends included."""
-    inner = [
-        offsets(chains.right_dims(a) | chains.left_dims(b))
-        for a, b in zip(sites, sites[1:], strict=False)
-    ]
+    inner = [offsets(chains.right_dims(a) | chains.left_dims(b)) for a, b in pairwise(sites)]
     end = dict.fromkeys(chains.right_dims(sites[-1]), slice(0, 1)), 1
     return [offsets({(0, 0): 1}), *inner, end]
 
@@ -116,6 +113,22 @@ def site_arrays(state: Any) -> list[np.ndarray]:
 
 def _flattened(state: Any) -> Any:
     """One tensor a site, by quimb's own exact compression."""
+    state = state.copy()
+    for tid, tensor in list(state.tensor_map.items()):
+        tags = [tag for tag in state.site_tags if tag in tensor.tags]
+        if len(tags) > 1:  # A gate on several sites is first split into one tensor for each.
+            rest, bond = state.pop_tensor(tid), []
+            for tag in tags[:-1]:
+                own = {ix for other in state.select_tensors(tag) for ix in other.inds}
+                own |= {state.site_ind(state.site_tags.index(tag)), *bond}
+                first, rest = rest.split(
+                    [ix for ix in rest.inds if ix in own], cutoff=0.0, get="tensors"
+                )
+                bond = list(first.bonds(rest))
+                first.modify(tags=[tag])
+                state |= first
+            rest.modify(tags=tags[-1:])
+            state |= rest
     return qtn.tensor_network_1d_compress(state, max_bond=None, cutoff=0.0, method="direct")
 
 

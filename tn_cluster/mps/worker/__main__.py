@@ -1,4 +1,7 @@
-"""A supervisor and its solver. The solver holds the GIL, so it could not notice its parent's death."""
+"""A supervisor and its solver.
+
+The solver holds the GIL, so it could not notice its parent's death.
+"""
 
 import os
 import pickle

@@ -12,7 +12,7 @@ FIRST_BOND = 25
 
 
 def solve(job: dict[str, Any], send: Callable[[dict[str, Any]], None]) -> dict[str, Any]:
-    """Two-site sweeps until the energy is steady, then one-site ones, whose energy is the state's."""
+    """Two-site sweeps until the energy is steady, then a one-site one, whose energy is exact."""
     driver = DMRGDriver(
         stack_mem=job["memory"],
         scratch="scratch",
@@ -76,8 +76,6 @@ def solve(job: dict[str, Any], send: Callable[[dict[str, Any]], None]) -> dict[s
             driver.expectation(root, mpo, root) / driver.expectation(root, identity, root)
             for root in roots
         ]
-    for root in roots:
-        driver.align_mps_center(root, ref=0)
     exported = [tensors.exported(driver, roots[i]) for i in np.argsort(energies)]
     return {
         "energies": np.sort(energies),
@@ -95,10 +93,8 @@ def _start(driver: Any, job: dict[str, Any]) -> tuple[Any, int]:
         # Occupations leave out rare sectors, which excited states and tiny systems need.
         filling = np.clip(job["filling"], 0.1, 1.9) if nroots == 1 and len(job["h1"]) > 10 else None
         return driver.get_random_mps("KET", first, nroots=nroots, occs=filling), first
-    mps = tensors.imported(driver, job["start"])
+    mps = tensors.imported(driver, job["start"], nroots)
     first = min(2 * mps.info.bond_dim, final)
-    if nroots > 1:
-        mps = driver.bw.bs.MultiMPS.make_multi(mps, "KET", nroots)
     return driver.adjust_mps(mps, dot=2)[0], first
 
 

@@ -23,7 +23,17 @@ def single_roots(driver: Any, mps: Any, nroots: int) -> list[Any]:
 
 
 def exported(driver: Any, mps: Any) -> list[dict[Any, np.ndarray]]:
-    """For each site, (left, site, right) labels → array (left bond, site states, right bond)."""
+    """For each site, (left, site, right) labels → array (left bond, site states, right bond).
+
+    Spins are coupled from the left only up to the centre, so that is first moved past the last
+    site.
+    """
+    mps.info.load_mutable()
+    mps.info.bond_dim = 10**8  # Moving the centre must not truncate.
+    while mps.center < mps.n_sites - 1:
+        mps.move_right(None)
+    if mps.canonical_form[-1] == "S":
+        mps.flip_fused_form(mps.center, None, None)
     mps.info.load_mutable()
     mps.load_mutable()
     sites = []
@@ -38,21 +48,53 @@ def exported(driver: Any, mps: Any) -> list[dict[Any, np.ndarray]]:
     return sites
 
 
-def imported(driver: Any, sites: list[dict[Any, np.ndarray]]) -> Any:
-    """The inverse of `exported`, with the centre on the first site."""
-    from pyblock2.algebra.core import MPS, SubTensor, Tensor
-    from pyblock2.algebra.io import MPSTools
+def imported(driver: Any, sites: list[dict[Any, np.ndarray]], nroots: int) -> Any:
+    """The inverse of `exported`.
 
-    tensors = []
-    for i, site in enumerate(sites):
-        legs = slice(i == 0, 2 if i == len(sites) - 1 else 3)
-        blocks = [
-            SubTensor(
-                tuple(driver.bw.SX(*label) for label in labels)[legs],
-                array.reshape(array.shape[legs]),
+    Several roots share its isometries, and are random on the last site.
+    """
+    bw, count = driver.bw, len(sites)
+    unfused = bw.bs.UnfusedMPS()
+    unfused.info = _info(driver, bw.brs.MPSInfo, driver.target, sites, "START")
+    unfused.n_sites, unfused.center, unfused.dot = count, count - 1, 1
+    unfused.canonical_form = "L" * (count - 1) + "K"
+    tensors = [bw.bs.SparseTensor() for _ in sites]
+    for tensor, site, basis in zip(tensors, sites, driver.ghamil.basis, strict=True):
+        tensor.data = bw.bs.VectorVectorPSSTensor([bw.bs.VectorPSSTensor() for _ in range(basis.n)])
+        for (left, own, right), array in site.items():
+            block = bw.bx.Tensor(bw.b.VectorMKLInt(array.shape))
+            np.asarray(block)[:] = array
+            tensor.data[basis.find_state(bw.SX(*own))].append(
+                ((bw.SX(*left), bw.SX(*right)), block)
             )
-            for labels, array in site.items()
-        ]
-        tensors.append(Tensor(blocks))
-    basis = [{own.quanta[i]: own.n_states[i] for i in range(own.n)} for own in driver.ghamil.basis]
-    return MPSTools.to_block2(MPS(tensors), basis, center=0, tag="START", left_vacuum=driver.vacuum)
+    unfused.tensors = bw.bs.VectorSpTensor(tensors)
+    single = unfused.finalize()
+    if nroots == 1:
+        return single
+    mps = bw.bs.MultiMPS(count, count - 1, 1, nroots)
+    mps.initialize(_info(driver, bw.brs.MultiMPSInfo, bw.VectorSX([driver.target]), sites, "KET"))
+    mps.random_canonicalize()
+    single.load_mutable()
+    for site in range(count - 1):
+        mps.tensors[site].data[:] = single.tensors[site].data
+    mps.save_mutable()
+    mps.save_data()
+    return mps
+
+
+def _info(driver: Any, kind: Any, target: Any, sites: list[dict[Any, np.ndarray]], tag: str) -> Any:
+    info = kind(len(sites), driver.vacuum, target, driver.ghamil.basis)
+    info.tag = tag
+    info.set_bond_dimension_full_fci(driver.vacuum, driver.vacuum)
+    info.set_bond_dimension(1)
+    for bond, site in enumerate(sites, 1):
+        sizes = {right: array.shape[2] for (_, _, right), array in site.items()}
+        states = driver.bw.brs.StateInfo()
+        states.allocate(len(sizes))
+        for i, (label, size) in enumerate(sizes.items()):
+            states.quanta[i], states.n_states[i] = driver.bw.SX(*label), size
+        states.sort_states()
+        info.left_dims[bond] = states
+    info.bond_dim = info.get_max_bond_dimension()
+    info.save_mutable()
+    return info

@@ -7,10 +7,16 @@ from importlib import import_module
 from typing import TYPE_CHECKING, Any
 
 if TYPE_CHECKING:
+    from tn_cluster.analysis.comparison import compare as compare
+    from tn_cluster.analysis.entanglement import entanglement as entanglement
+    from tn_cluster.analysis.extrapolation import extrapolate as extrapolate
+    from tn_cluster.determinants.srcas import srcas as srcas
+    from tn_cluster.determinants.tables import track_coefficients as track_coefficients
     from tn_cluster.hamiltonian import Hamiltonian as Hamiltonian
     from tn_cluster.hamiltonian import hubbard as hubbard
     from tn_cluster.mps.bases import site_basis as site_basis
     from tn_cluster.mps.dmrg import dmrg as dmrg
+    from tn_cluster.network.amplitudes import amplitudes as amplitudes
     from tn_cluster.network.convert import to_mps as to_mps
     from tn_cluster.network.convert import to_tps as to_tps
     from tn_cluster.network.measure import expectation as expectation
@@ -57,6 +63,12 @@ _MODULES = {
     "dmrg": "mps.dmrg",
     "site_basis": "mps.bases",
     "SolverError": "runtime.errors",
+    "compare": "analysis.comparison",
+    "extrapolate": "analysis.extrapolation",
+    "entanglement": "analysis.entanglement",
+    "srcas": "determinants.srcas",
+    "track_coefficients": "determinants.tables",
+    "amplitudes": "network.amplitudes",
 }
 
 __all__ = sorted(_MODULES)

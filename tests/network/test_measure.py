@@ -19,6 +19,7 @@ KINDS = {
     "one-site MPS": (tnc.to_mps, None, [[1, 0, 2, 3, 5, 4]]),
     "TPS": (tnc.to_tps, 0.0, [[2, 5], [0], [4, 1, 3]]),
     "TPS on five clusters": (tnc.to_tps, 0.0, [[1], [5, 0], [3], [2], [4]]),
+    "determinants": (tnc.to_tps, 0.0, [[2], [0], [1], [5], [4], [3]]),
 }
 HAM = random_hamiltonian(NORB, NELEC)
 
@@ -47,7 +48,7 @@ def test_vector_energy_densities_and_spin_match_pyscf(kind):
     assert tnc.spin_square(scaled) == pytest.approx(fci.spin_square(vector, NORB, NELEC)[0])
 
 
-@pytest.mark.parametrize("kind", ["shuffled MPS", "cluster MPS", "TPS"])
+@pytest.mark.parametrize("kind", ["shuffled MPS", "cluster MPS", "TPS", "determinants"])
 def test_complex_states_have_hermitian_densities(kind):
     state, vector = example(kind, 0, 1j)
     parts = ((1, vector.real.copy()), (1j, vector.imag.copy()))

@@ -202,3 +202,14 @@ def checked_hamiltonian(ham: Any, caller: str) -> Hamiltonian:
             "Hamiltonian(h1, eri, nelec=...), Hamiltonian.from_pyscf or Hamiltonian.from_fcidump."
         )
     return ham
+
+
+def identity(ham: Hamiltonian) -> tuple[Any, ...]:
+    """Equal for two Hamiltonians with the same electrons and, to rounding, the same integrals."""
+    generic = np.random.default_rng(0).normal(size=(2, ham.norb))
+    sums = (
+        ham.ecore,
+        generic[0] @ ham.h1 @ generic[1],
+        ham.eri @ generic[0] @ generic[1] @ generic[0] @ generic[1],
+    )
+    return ham.norb, ham.nelec, *(round(float(value), 5) for value in sums)

@@ -5,6 +5,7 @@ from collections.abc import Sequence
 from pathlib import Path
 from typing import Any
 
+from tn_cluster.analysis.comparison import Comparison
 from tn_cluster.runtime.errors import InputError
 
 
@@ -35,7 +36,7 @@ def write_plot(result: Any, path: str) -> None:
     from matplotlib.figure import Figure
 
     figure = Figure(figsize=(6.4, 4.2), layout="constrained")
-    result.plot(figure.subplots())
+    result.plot(figure if isinstance(result, Comparison) else figure.subplots())
     figure.savefig(path, dpi=150)
 
 

@@ -9,7 +9,9 @@ import numpy as np
 
 from tn_cluster.clusters.partition import Partition
 from tn_cluster.hamiltonian import Hamiltonian, Orbitals
+from tn_cluster.hamiltonian.integrals import identity
 from tn_cluster.network.chain import Chain
+from tn_cluster.runtime.fit import Point
 from tn_cluster.runtime.result import Result
 
 if TYPE_CHECKING:
@@ -70,6 +72,7 @@ class DMRGResult(Result):
     _restart: dict[str, Any] | None = None
 
     _method = "DMRG"
+    _setting = "bond_dim"
     _shown = ("bond_dim", "discarded_weight")
 
     @property
@@ -83,6 +86,18 @@ class DMRGResult(Result):
     @property
     def _orbitals(self) -> Orbitals:
         return self.hamiltonian.orbitals
+
+    def _point(self, root: int) -> Point:
+        bases = self._form.vectors and {
+            place: own.shape for place, own in self._form.vectors.items()
+        }
+        series = {
+            "Hamiltonians": identity(self.hamiltonian),
+            "sites": self.clusters,
+            "cluster bases": bases,
+            "symmetries": self._restart and (self._restart["su2"], self._restart["target"]),
+        }
+        return Point("Discarded weight", self.discarded_weight, series)
 
     @cached_property
     def state(self) -> "MPSState":

@@ -2,6 +2,7 @@
 
 from collections.abc import Iterator, Sequence
 from functools import cache
+from itertools import product
 from math import factorial, sqrt
 
 import numpy as np
@@ -21,19 +22,19 @@ def clebsch_gordan(a: int, ma: int, b: int, mb: int, c: int) -> float:
     if abs(mc) > c or not abs(a - b) <= c <= a + b:
         return 0.0
 
-    def product(*twice: int) -> int:
+    def factorials(*twice: int) -> int:
         return int(np.prod([factorial(n // 2) for n in twice], dtype=object))
 
-    square = product(
+    square = factorials(
         a + b - c, a - b + c, b + c - a, a + ma, a - ma, b + mb, b - mb, c + mc, c - mc
     )
     steps = range(max(0, b - c - ma, a - c + mb), min(a + b - c, a - ma, b + mb) + 1, 2)
     total = sum(
         (-1) ** (k // 2)
-        / product(k, a + b - c - k, a - ma - k, b + mb - k, c - b + ma + k, c - a - mb + k)
+        / factorials(k, a + b - c - k, a - ma - k, b + mb - k, c - b + ma + k, c - a - mb + k)
         for k in steps
     )
-    return sqrt((c + 1) * square / product(a + b + c + 2)) * total
+    return sqrt((c + 1) * square / factorials(a + b + c + 2)) * total
 
 
 def _counts(label: Label, projection: int) -> Sector:
@@ -67,21 +68,25 @@ def components(sites: Sequence[Blocks], nelec: Sector, su2: bool) -> Iterator[li
         for (left, _, right), array in blocks.items():
             sizes[i][left], sizes[i + 1][right] = array.shape[0], array.shape[2]
     bonds = [_bond(own, su2) for own in sizes]
+    # block2 may couple the state to a singlet with spin on the first bond, which is then opposite.
+    (vacuum,) = sizes[0]
+    first = nelec[1] - nelec[0] if vacuum[1] else 0
+    origin = _counts(vacuum, first)
     for i, blocks in enumerate(sites):
         pieces = []
         for (left, label, right), array in blocks.items():
-            for m in _projections(left, su2):
-                for step in _projections(label, su2):
-                    factor = clebsch_gordan(left[1], m, label[1], step, right[1]) if su2 else 1.0
-                    before, after = _counts(left, m), _counts(right, m + step)
-                    if factor and (
-                        after == nelec if i == len(sites) - 1 else min(minus(nelec, after)) >= 0
-                    ):
-                        slices = bonds[i][0][left, m], bonds[i + 1][0][right, m + step]
-                        dims = bonds[i][1][before], bonds[i + 1][1][after]
-                        pieces.append(
-                            (before, _counts(label, step), label, *slices, dims, factor * array)
-                        )
+            for m, step in product(
+                _projections(left, su2) if i else [first], _projections(label, su2)
+            ):
+                factor = clebsch_gordan(left[1], m, label[1], step, right[1]) if su2 else 1.0
+                before, after = _counts(left, m), _counts(right, m + step)
+                done, rest = minus(before, origin), minus(nelec, minus(after, origin))
+                if factor and min(*done, *rest) >= 0 and (i < len(sites) - 1 or rest == (0, 0)):
+                    slices = bonds[i][0][left, m], bonds[i + 1][0][right, m + step]
+                    dims = bonds[i][1][before], bonds[i + 1][1][after]
+                    pieces.append(
+                        (done, _counts(label, step), label, *slices, dims, factor * array)
+                    )
         yield pieces
 
 

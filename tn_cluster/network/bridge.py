@@ -95,7 +95,7 @@ def expansion_of(chain: Chain, threshold: float) -> Expansion:
         return Expansion(
             chain.partition, {}, Space.of(np.empty((0, len(chain.sites), 2))), np.empty(0)
         )
-    labels, coefficients = search.above(chain.sites, max(threshold, EXACT**0.5))
+    labels, coefficients, _ = search.above(chain.sites, max(threshold, EXACT**0.5))
     return Expansion(
         chain.partition, chain.vectors or {}, search.space_of(chain.sites, labels), coefficients
     )

@@ -26,6 +26,7 @@ from tn_cluster.network import bridge
 from tn_cluster.network import chain as chains
 from tn_cluster.network.chain import Chain, Site, minus, plus
 from tn_cluster.network.channels import Channels, Group, channels
+from tn_cluster.network.determinants import Determinants, is_listed
 from tn_cluster.network.environments import Environment, Sweeper, operator_on
 from tn_cluster.runtime import memory
 
@@ -43,6 +44,8 @@ def densities(
 
     `bra` gives an expansion other real coefficients on the left, for transition densities.
     """
+    if is_listed(state) and bra is None:
+        return Determinants.of(state).densities(wanted != "one")
     table = _naming_table(state.partition, wanted)
     terms = monomials(table, 0.0)
     if isinstance(state, Chain):

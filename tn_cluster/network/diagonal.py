@@ -6,7 +6,7 @@ import scipy.sparse
 from tn_cluster.clusters.partition import Sector
 from tn_cluster.network.chain import minus, plus
 from tn_cluster.network.environments import Environment, Layout, Sweeper
-from tn_cluster.network.site_operator import Matrix
+from tn_cluster.network.site_operator import Matrix, Repeated
 
 
 def effective_diagonal(
@@ -44,6 +44,9 @@ def _inner(sweeper: Sweeper, sector: Sector) -> Matrix:
         for source, target, matrix in parts:
             (rows,) = np.nonzero((outs >= target.start) & (outs < target.stop))
             (columns,) = np.nonzero((ins >= source.start) & (ins < source.stop))
+            if not len(rows) or not len(columns):
+                continue
+            matrix = matrix.tocsr() if isinstance(matrix, Repeated) else matrix
             own = matrix[outs[rows] - target.start][:, ins[columns] - source.start]
             found = scipy.sparse.coo_array(own)
             row, column = rows[found.row], columns[found.col]

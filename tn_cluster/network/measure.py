@@ -11,9 +11,11 @@ from tn_cluster.hamiltonian import Hamiltonian, checks
 from tn_cluster.hamiltonian.integrals import checked_hamiltonian
 from tn_cluster.network import bridge, environments, forms, regroup, sparse
 from tn_cluster.network import chain as chains
+from tn_cluster.network.amplitudes import amplitudes_of
 from tn_cluster.network.chain import Chain
 from tn_cluster.network.channels import channels
 from tn_cluster.network.densities import densities
+from tn_cluster.network.determinants import Determinants, is_listed
 from tn_cluster.network.forms import Form, read
 from tn_cluster.runtime.errors import InputError
 from tn_cluster.runtime.threads import threaded
@@ -48,6 +50,8 @@ def to_fci(state: Any, *, nelec: Sequence[int] | None = None) -> np.ndarray:
         wanted = checks.electrons(nelec, found.norb)
         if isinstance(found.form, Chain):
             return regroup.fci_vector(found.form, wanted)
+        if is_listed(found.form):
+            return Determinants.of(found.form).fci_vector(wanted)
         return sparse.fci_vector(found.form, wanted)
 
 
@@ -65,6 +69,8 @@ def expectation(ham: Hamiltonian, state: Any) -> float:
     with threaded():
         form, orbitals = read(state, "expectation")
         ham = forms.in_orbitals(ham, orbitals)
+        if is_listed(form):
+            return Determinants.of(form).energy(ham)
         if isinstance(form, Expansion):
             return sparse.energy(ham, form)
         if max(map(len, form.partition)) > 2:
@@ -107,6 +113,8 @@ def spin_square(state: Any) -> float:
     """⟨S²⟩ of the normalised state."""
     with threaded():
         form = read(state, "spin_square").form
+        if is_listed(form):
+            return Determinants.of(form).spin_square()
         exchange = np.einsum("pqqp", densities(form, "exchange")[1]).real
         shares = forms.electron_counts(form).items()
         return float(sum(share * sum(n) * (4 - sum(n)) / 4 for n, share in shares) - exchange / 2)
@@ -119,6 +127,11 @@ def _pair(a: Any, b: Any, caller: str) -> tuple[Form, Form]:
 
 
 def _overlap(bra: Form, ket: Form) -> complex:
+    if is_listed(bra):
+        listed = Determinants.of(bra)
+        return np.vdot(listed.coefficients, amplitudes_of(ket, listed.digits)).item()
+    if is_listed(ket):
+        return _overlap(ket, bra).conjugate()
     if isinstance(bra, Expansion):
         if isinstance(ket, Chain):
             return bridge.overlap(bra, ket)

@@ -171,6 +171,8 @@ def chain_of_arrays(
             )
         dense += [array] if listed is None else _by_orbital(array, listed)
         clusters += [own] if listed is None else [(orbital,) for orbital in own]
+    if (blocks := _conserving_blocks(dense, clusters)) is not None:
+        return Chain(tuple(clusters), blocks)
     # With isometries to its right, a bond's singular values say what is rounding error.
     for i in range(len(dense) - 1, 0, -1):
         q, r = np.linalg.qr(dense[i].reshape(len(dense[i]), -1).T)
@@ -192,6 +194,32 @@ def chain_of_arrays(
             site, carry, _ = chains.factorised(site, None, _ROUNDING)
         sites.append(site)
     return Chain(tuple(clusters), tuple(sites))
+
+
+def _conserving_blocks(
+    arrays: Sequence[np.ndarray], clusters: Sequence[Sequence[int]]
+) -> tuple[Site, ...] | None:
+    """The blocks as they stand, if exact zeros give each bond state one electron count."""
+    sites, bond = [], {(0, 0): np.zeros(1, int)}
+    for array, own in zip(arrays, clusters, strict=True):
+        parts, reached = {}, {}  # type: ignore[var-annotated]
+        for sector in product(range(len(own) + 1), range(len(own) + 1)):
+            addresses, signs = site_addresses(range(len(own)), sector)
+            for left, rows in bond.items():
+                part = array[rows[:, None], addresses.ravel()]
+                if (used := part.any(axis=(0, 1))).any():
+                    parts[left, sector] = part, signs.reshape(-1, 1)
+                    reached[plus(left, sector)] = reached.get(plus(left, sector), False) | used
+        if np.max(sum(reached.values(), 0)) > 1 and len(sites) < len(arrays) - 1:
+            return None
+        bond = {right: np.flatnonzero(used) for right, used in reached.items()}
+        sites.append(
+            {
+                key: part.take(bond[plus(*key)], axis=2) * signs
+                for key, (part, signs) in parts.items()
+            }
+        )
+    return tuple(sites)
 
 
 def _by_orbital(array: np.ndarray, configurations: np.ndarray) -> Iterator[np.ndarray]:

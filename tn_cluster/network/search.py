@@ -1,9 +1,11 @@
 """Product states inside a matrix product state: the amplitudes of some, or all the large ones."""
 
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterator, Mapping, Sequence
+from typing import Any, NamedTuple
 
 import numpy as np
 
+from tn_cluster.clusters.basis import Place
 from tn_cluster.clusters.packing import grouped, layout
 from tn_cluster.clusters.partition import Sector
 from tn_cluster.clusters.space import Space
@@ -12,11 +14,21 @@ from tn_cluster.runtime import memory
 
 _NUMBERS_AT_ONCE = 1 << 21
 
-_Batch = dict[Sector, tuple[np.ndarray, np.ndarray]]
-"""By electron count: the bond vector of each prefix, and its cluster states so far."""
+Vectors = Mapping[Place, np.ndarray] | None
+"""The cluster states of a chain's blocks, over determinants."""
+
+Sampler = tuple[np.random.Generator, float] | None
 
 
-def amplitudes(sites: Sequence[Site], space: Space) -> np.ndarray:
+class _Prefixes(NamedTuple):
+    """The beginnings of product states, all with one electron count."""
+
+    vectors: np.ndarray  # On the bond that follows.
+    labels: np.ndarray
+    times: np.ndarray
+
+
+def amplitudes(sites: Sequence[Site], space: Space, states: Vectors = None) -> np.ndarray:
     """The coefficient of each product state. Those that begin alike share their contractions."""
     dtype = np.result_type(float, *{block.dtype for site in sites for block in site.values()})
     out = np.zeros(len(space), dtype)
@@ -29,12 +41,12 @@ def amplitudes(sites: Sequence[Site], space: Space) -> np.ndarray:
     order = np.lexsort(layout(labels.max(axis=0)).pack(labels).T)
     step = max(1, 2 * _NUMBERS_AT_ONCE // width)
     for rows in np.split(order, range(step, len(order), step)):
-        out[rows] = _sorted_amplitudes(sites, space[rows], labels[rows, ::-1], dtype)
+        out[rows] = _sorted_amplitudes(sites, space[rows], labels[rows, ::-1], dtype, states)
     return out
 
 
 def _sorted_amplitudes(
-    sites: Sequence[Site], space: Space, labels: np.ndarray, dtype: np.dtype
+    sites: Sequence[Site], space: Space, labels: np.ndarray, dtype: np.dtype, states: Vectors
 ) -> np.ndarray:
     vectors, counts = np.ones((1, 1), dtype), np.zeros((1, 2), np.int64)
     is_new, prefixes = np.zeros(len(space), bool), np.zeros(len(space), np.int64)
@@ -53,85 +65,136 @@ def _sorted_amplitudes(
         ):
             block = site.get(((a, b), (c, d)))
             if block is not None and len(block) <= vectors.shape[1]:
-                longer[members, : block.shape[2]] = (
-                    vectors[parents[members], : len(block)] @ block[:, state]
+                matrix = (
+                    block[:, state] if states is None else states[cluster, (c, d)][state] @ block
                 )
+                longer[members, : block.shape[2]] = vectors[parents[members], : len(block)] @ matrix
         vectors, counts = longer, steps[:, :2] + steps[:, 2:4]
     return vectors[prefixes, 0]
 
 
-def state_table(site: Site) -> tuple[dict[Sector, int], np.ndarray]:
+def state_table(
+    site: Site, matrices: Mapping[Sector, np.ndarray] | None = None
+) -> tuple[dict[Sector, int], np.ndarray]:
     """The number of each sector's first state, and the row (nα, nβ, state) of each number."""
-    sizes = dict(sorted({sector: block.shape[1] for (_, sector), block in site.items()}.items()))
+    sizes = {
+        s: block.shape[1] if matrices is None else len(matrices[s])
+        for (_, s), block in site.items()
+    }
+    sizes = dict(sorted(sizes.items()))
     starts = dict(zip(sizes, np.cumsum([0, *sizes.values()]).tolist(), strict=False))
     table = np.repeat(np.array([(*s, -starts[s]) for s in sizes]), list(sizes.values()), axis=0)
     table[:, 2] += np.arange(len(table))
     return starts, table
 
 
-def above(sites: Sequence[Site], threshold: float) -> tuple[np.ndarray, np.ndarray]:
+def above(
+    sites: Sequence[Site], threshold: float, vectors: Vectors = None, sampler: Sampler = None
+) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
     """Every product state with |coefficient| > `threshold`, numbered as in `state_table`.
 
     The sites must be right-canonical: the norm of a prefix's vector then bounds all below it.
+    With `vectors`, the product states are over their rows. With a `sampler`, only those that its
+    number of draws from |c|² meets are listed, and the third array says when each is first met.
     """
-    tables = [state_table(site) for site in sites]
+    matrices = [_matrices(vectors, cluster) for cluster in range(len(sites))]
+    tables = [state_table(site, own) for site, own in zip(sites, matrices, strict=True)]
     kind = np.min_scalar_type(max(len(table) for _, table in tables))
-    labels, values, count = [np.empty((0, len(sites)), kind)], [np.empty(0)], 0
-    stack = [(0, iter([{(0, 0): (np.ones((1, 1)), np.empty((1, 0), kind))}]))]
+    found, count = [_Prefixes(np.empty((0, 1)), np.empty((0, len(sites)), kind), np.empty(0))], 0
+    root = _Prefixes(np.ones((1, 1)), np.empty((1, 0), kind), np.zeros(1))
+    stack = [(0, iter([{(0, 0): root}]))]
+    size = max(_NUMBERS_AT_ONCE * 8 // max(len(sites), 8), 1 << 17)  # Every level holds one batch.
     while stack:
         level, batches = stack[-1]
         batch = next(batches, None)
         if batch is None:
             stack.pop()
         elif level < len(sites):
-            stack.append((level + 1, _children(sites[level], tables[level][0], batch, threshold)))
+            children = _children(
+                sites[level], matrices[level], tables[level][0], batch, threshold, sampler
+            )
+            stack.append((level + 1, _batched(children, size)))
         else:
-            values += [vectors[:, 0] for vectors, _ in batch.values()]
-            labels += [own for _, own in batch.values()]
-            count += sum(len(own) for _, own in batch.values())
+            found += batch.values()
+            count += sum(len(own.labels) for own in batch.values())
             memory.require(
-                count * (8 * len(sites) + 32),
+                count * (6 * len(sites) + 64),
                 f"Keeping {count:,} or more terms",
                 "Raise the threshold.",
             )
-    return np.concatenate(labels), np.concatenate(values)
+    values, labels, times = map(np.concatenate, zip(*found, strict=True))
+    return labels, values[:, 0], times
+
+
+def _matrices(vectors: Vectors, cluster: int) -> dict[Sector, np.ndarray] | None:
+    return None if vectors is None else {s: own for (i, s), own in vectors.items() if i == cluster}
 
 
 def _children(
-    site: Site, starts: dict[Sector, int], batch: _Batch, threshold: float
-) -> Iterator[_Batch]:
-    """The prefixes one site longer that are still above the threshold, in batches of bounded size."""
-    found: dict[Sector, list[tuple[np.ndarray, np.ndarray]]] = {}
-    held = 0
-
-    def joined() -> _Batch:
-        parts = {right: list(zip(*found.pop(right), strict=True)) for right in list(found)}
-        return {right: (np.concatenate(a), np.concatenate(b)) for right, (a, b) in parts.items()}
-
-    for key in sorted(site, key=lambda key: plus(*key)):
-        if key[0] not in batch:
-            continue
-        (vectors, labels), block = batch[key[0]], site[key]
-        _, states, bond = block.shape
-        step = max(1, _NUMBERS_AT_ONCE // (states * bond))
-        for first in range(0, len(vectors), step):
-            longer = (vectors[first : first + step] @ block.reshape(len(block), -1)).reshape(
-                -1, bond
+    site: Site,
+    matrices: Mapping[Sector, np.ndarray] | None,
+    starts: dict[Sector, int],
+    batch: dict[Sector, _Prefixes],
+    threshold: float,
+    sampler: Sampler,
+) -> Iterator[tuple[Sector, _Prefixes]]:
+    """The prefixes one site longer that are still wanted."""
+    for left in sorted(batch):
+        blocks = {sector: block for (count, sector), block in site.items() if count == left}
+        each = sum(
+            b.shape[2] * (len(matrices[s]) if matrices else b.shape[1]) for s, b in blocks.items()
+        )
+        step = max(1, _NUMBERS_AT_ONCE // 4 // max(each, 1))
+        for first in range(0, len(batch[left].labels) if blocks else 0, step):
+            own = _Prefixes(*(array[first : first + step] for array in batch[left]))
+            longer = [np.tensordot(own.vectors, block, 1) for block in blocks.values()]
+            if matrices:
+                longer = [
+                    matrices[sector] @ part for sector, part in zip(blocks, longer, strict=True)
+                ]
+            weights = [np.einsum("ijk,ijk->ij", part, part.conj()).real for part in longer]
+            times = (
+                [None] * len(weights)
+                if sampler is None
+                else _arrivals(weights, own.times, sampler[0])
             )
-            (kept,) = np.nonzero(np.einsum("ij,ij->i", longer, longer.conj()).real > threshold**2)
-            if len(kept):
-                own = np.empty((len(kept), labels.shape[1] + 1), labels.dtype)
-                own[:, :-1], own[:, -1] = (
-                    labels[first + kept // states],
-                    starts[key[1]] + kept % states,
+            for sector, part, weight, time in zip(blocks, longer, weights, times, strict=True):
+                wanted = weight > threshold**2
+                rows, states = np.nonzero(
+                    wanted if sampler is None else wanted & (time <= sampler[1])
                 )
-                found.setdefault(plus(*key), []).append((longer[kept], own))
-                held += len(kept) * (bond + labels.shape[1] // 8 + 1)
-            if held > _NUMBERS_AT_ONCE:
-                yield joined()
-                held = 0
-    if found:
-        yield joined()
+                if len(rows):
+                    labels = np.empty((len(rows), own.labels.shape[1] + 1), own.labels.dtype)
+                    labels[:, :-1], labels[:, -1] = own.labels[rows], starts[sector] + states
+                    arrived = own.times[rows] if time is None else time[rows, states]
+                    yield plus(left, sector), _Prefixes(part[rows, states], labels, arrived)
+
+
+def _arrivals(
+    weights: list[np.ndarray], parents: np.ndarray, rng: np.random.Generator
+) -> list[Any]:
+    """Draws reach a prefix as a Poisson process. Its first draw goes on to the earliest child."""
+    waits = [rng.exponential(size=own.shape) / np.maximum(own, 1e-200) for own in weights]
+    first = np.min([own.min(axis=1) for own in waits], axis=0)
+    return [(own - first[:, None]) + parents[:, None] for own in waits]
+
+
+def _batched(
+    children: Iterator[tuple[Sector, _Prefixes]], size: int
+) -> Iterator[dict[Sector, _Prefixes]]:
+    while True:
+        found: dict[Sector, list[_Prefixes]] = {}
+        held = 0
+        for right, prefixes in children:
+            found.setdefault(right, []).append(prefixes)
+            held += prefixes.vectors.size + prefixes.labels.size // 8 + len(prefixes.times)
+            if held > size:
+                break
+        if not found:
+            return
+        yield {
+            q: _Prefixes(*map(np.concatenate, zip(*found.pop(q), strict=True))) for q in list(found)
+        }
 
 
 def space_of(sites: Sequence[Site], labels: np.ndarray) -> Space:

@@ -20,6 +20,24 @@ _DENSE = 0.12
 Matrix = Any  # A NumPy array, or one of SciPy's sparse ones.
 
 
+class Repeated:
+    """A matrix between channels, times the identity on `states` cluster states."""
+
+    def __init__(self, matrix: np.ndarray, states: int) -> None:
+        self.matrix, self.states = matrix, states
+        self.shape, self.size = (matrix.shape[0] * states, matrix.shape[1] * states), matrix.size
+
+    @property
+    def T(self) -> "Repeated":
+        return Repeated(self.matrix.T, self.states)
+
+    def __matmul__(self, other: np.ndarray) -> np.ndarray:
+        return (self.matrix @ other.reshape(self.matrix.shape[1], -1)).reshape(self.shape[0], -1)
+
+    def tocsr(self) -> Matrix:
+        return scipy.sparse.kron(self.matrix, scipy.sparse.eye_array(self.states), format="csr")
+
+
 class Stage(NamedTuple):
     """The site's operator for one offset Δ: from (a, ket state) to (b, bra state).
 
@@ -92,6 +110,8 @@ class SiteOperator:
         bras, kets, matrix = self.dims[target], self.dims[sector], piece.coefficients
         # The operators further right pass this site's electrons.
         sign = -1.0 if sum(after.change) * sum(sector) % 2 else 1.0
+        if piece.kind == IDENTITY and isinstance(matrix, np.ndarray):
+            return Repeated(sign * matrix.reshape(after.width, before.width), kets)
         rows = np.arange(matrix.shape[0])
         if scipy.sparse.issparse(matrix):
             rows = np.flatnonzero(np.diff(matrix.indptr))  # type: ignore[union-attr]
@@ -117,7 +137,7 @@ class SiteOperator:
         for piece in self.pieces:
             for sector in self.dims:
                 if (matrix := self.block(piece, sector)) is not None:
-                    yield piece, sector, matrix
+                    yield piece, sector, matrix.tocsr() if isinstance(matrix, Repeated) else matrix
 
     def stage(self, offset: Sector) -> Stage:
         """Blocks between the same two counts n are joined into one matrix."""
@@ -128,15 +148,21 @@ class SiteOperator:
             for groups in self.groups
         ]
         found: dict[tuple[int, int], list[tuple[int, int, Matrix]]] = {}
+        parts = []
         for piece in self.pieces:
             before, after = self.groups[0][piece.before], self.groups[1][piece.after]
             matrix = self.block(piece, plus(offset, before.change))
-            if matrix is not None and matrix.size:
-                corner = int(starts[1][piece.after]), int(starts[0][piece.before])
+            if matrix is None or not matrix.size:
+                continue
+            row, column = int(starts[1][piece.after]), int(starts[0][piece.before])
+            if isinstance(matrix, Repeated):
+                height, width = matrix.shape
+                parts.append((slice(column, column + width), slice(row, row + height), matrix))
+            else:
                 found.setdefault((before.count_left, after.count_left), []).append(
-                    (*corner, matrix)
+                    (row, column, matrix)
                 )
-        stage = Stage((starts[0], starts[1]), [_joined(blocks) for blocks in found.values()])
+        stage = Stage((starts[0], starts[1]), parts + [_joined(own) for own in found.values()])
         return self._stages.setdefault(offset, stage)
 
 

@@ -94,10 +94,11 @@ class TuckerState(ElectronicState, qtn.TensorNetworkGenVector):
 
 def tucker_state(expansion: Expansion, orbitals: Orbitals) -> TuckerState:
     """The network of `expansion`, with only the cluster states that it uses."""
+    dim = len(expansion.space)
     uses = [expansion.space.in_use(cluster) for cluster in range(len(expansion.partition))]
     memory.require(
         sum(
-            8 * int(use.starts[-1]) * (4 ** len(own) + len(expansion.space))
+            int(use.starts[-1]) * (8 * 4 ** len(own) + _selection_type(dim).itemsize * dim)
             for own, use in zip(expansion.partition, uses, strict=True)
         ),
         f"The network of {len(expansion.space):,} product states",
@@ -116,11 +117,16 @@ def tucker_state(expansion: Expansion, orbitals: Orbitals) -> TuckerState:
     return _network(terms, orbitals)
 
 
+def _selection_type(dim: int) -> np.dtype:
+    """Bytes for a long expansion, where these matrices of zeros and ones outweigh all else."""
+    return np.dtype(float if dim < 20_000 else np.uint8)
+
+
 def _network(terms: reading.Terms, orbitals: Orbitals) -> TuckerState:
     shared, dim = qtn.rand_uuid(), len(terms.coefficients)
     tensors = [qtn.Tensor(terms.coefficients, [shared], [reading.CORE])]
     for site, (labels, factor) in enumerate(zip(terms.labels, terms.factors, strict=True)):
-        bond, selection = qtn.rand_uuid(), np.zeros((dim, factor.shape[1]))
+        bond, selection = qtn.rand_uuid(), np.zeros((dim, factor.shape[1]), _selection_type(dim))
         selection[np.arange(dim), labels] = 1
         # Only the factor has the site's tag: quimb's gates look for one tensor on each site.
         tensors.append(qtn.Tensor(selection, [shared, bond], ["SELECT", f"S{site}"]))

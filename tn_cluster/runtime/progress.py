@@ -1,6 +1,7 @@
 """A solver's steps: kept as its history, logged, and shown on request."""
 
 import logging
+import math
 import time
 from dataclasses import dataclass
 from typing import Any, Self
@@ -57,7 +58,8 @@ class Progress:
     def record(self, stage: str, energy: float, dim: int = 1) -> None:
         """Add a finished step."""
         self._steps.append(Step(stage, float(energy), time.perf_counter() - self._start, dim))
-        text = f"{stage}, E = {energy:.8f}" + (f", dim = {dim}" if dim > 1 else "")
+        text = stage + ("" if math.isnan(energy) else f", E = {energy:.8f}")
+        text += f", dim = {dim}" if dim > 1 else ""
         _log.info("%s: %s", self._name, text)
         if self._bar is not None:
             self._bar.set_postfix_str(text, refresh=False)

@@ -30,6 +30,19 @@ class Result:
 
     _method: ClassVar[str]
     _shown: ClassVar[tuple[str, ...]] = ()
+    _setting: ClassVar[str | None] = None
+
+    @property
+    def _label(self) -> str:
+        """The method and its main setting."""
+        if self._setting is None:
+            return self._method
+        value = getattr(self, self._setting)
+        return (
+            f"{self._method} {value}"
+            if isinstance(value, str)
+            else f"{self._method} {self._setting}={value:g}"
+        )
 
     def __repr__(self) -> str:
         fields = ", ".join(f"{name}={text}" for name, text in self._summary())
@@ -44,12 +57,15 @@ class Result:
         return f"<table><caption><b>{self._method}</b> (hartree)</caption>{rows}</table>"
 
     def _summary(self) -> list[tuple[str, str]]:
+        return self._formatted(("energy", *self._shown, "converged"))
+
+    def _formatted(self, names: tuple[str, ...]) -> list[tuple[str, str]]:
         def text(value: Any) -> str:
             if isinstance(value, float):
                 return f"{value:.2e}" if 0 < abs(value) < 1e-5 else f"{value:.8f}"
             return str(value)
 
-        return [(name, text(getattr(self, name))) for name in ("energy", *self._shown, "converged")]
+        return [(name, text(getattr(self, name))) for name in names]
 
     def plot(self, ax: "Axes | None" = None) -> "Axes":
         """Plot how the energy converged, on `ax` or a new figure, and return the axes."""

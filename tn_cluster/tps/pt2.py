@@ -35,6 +35,7 @@ class PT2Result(Result):
     partitioning: str
 
     _method = "TPS-PT2"
+    _setting = "partitioning"
     _shown = ("e_ref", "e_pt2", "partitioning")
 
 

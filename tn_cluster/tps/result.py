@@ -10,6 +10,9 @@ from tn_cluster.clusters.basis import Place
 from tn_cluster.clusters.expansion import Expansion
 from tn_cluster.clusters.partition import Partition
 from tn_cluster.hamiltonian import Hamiltonian, Orbitals
+from tn_cluster.hamiltonian.integrals import identity
+from tn_cluster.runtime.errors import InputError
+from tn_cluster.runtime.fit import Point
 from tn_cluster.runtime.result import Result
 from tn_cluster.runtime.threads import parallel_map, threaded
 from tn_cluster.tps.cmf import CMFResult
@@ -48,8 +51,10 @@ class TPSCIResult(Result):
     e_pt2s: np.ndarray
     _solution: Solution
     _thresholds: Thresholds
+    _rotated: bool
 
     _method = "TPSCI"
+    _setting = "eps"
     _shown = ("e_var", "e_pt2", "dim")
 
     @property
@@ -120,6 +125,17 @@ class TPSCIResult(Result):
             for place, (columns, weights) in zip(densities, found, strict=True)
             if len(weights)
         }
+
+    def _point(self, root: int) -> Point:
+        if self.pt2 is None:
+            raise InputError("TPSCI is extrapolated in its PT2 correction; run it with pt2.")
+        ref = self.reference
+        series = {
+            "Hamiltonians": identity(self.hamiltonian),
+            "cluster bases": (ref.clusters, ref.occupations, self._orbitals, self._rotated),
+            "partitionings": self.pt2,
+        }
+        return Point("|PT2 correction| / Eh", abs(float(self.e_pt2s[root])), series)
 
     def _root(self, root: int) -> Expansion:
         own = self._solution

@@ -128,6 +128,7 @@ def tpsci(
         e_pt2s=corrections,
         _solution=solution,
         _thresholds=thresholds,
+        _rotated=rotations != 0 or (isinstance(guess, TPSCIResult) and guess._rotated),
     )
 
 

@@ -22,7 +22,7 @@ def solve(job: dict[str, Any], send: Callable[[dict[str, Any]], None]) -> dict[s
     driver.bw.b.Random.rand_seed(1)
     norb, nroots, final = len(job["h1"]), job["nroots"], job["bond_dim"]
     electrons, twos, irrep = job["target"]
-    driver.initialize_system(norb, electrons, twos, irrep, job["orbsym"], singlet_embedding=False)
+    driver.initialize_system(norb, electrons, twos, irrep, job["orbsym"])
     mpo = driver.get_qc_mpo(
         np.ascontiguousarray(job["h1"]),
         np.ascontiguousarray(job["eri"]),

@@ -85,7 +85,7 @@ def imported(driver: Any, sites: list[dict[Any, np.ndarray]], nroots: int) -> An
 def _info(driver: Any, kind: Any, target: Any, sites: list[dict[Any, np.ndarray]], tag: str) -> Any:
     info = kind(len(sites), driver.vacuum, target, driver.ghamil.basis)
     info.tag = tag
-    info.set_bond_dimension_full_fci(driver.vacuum, driver.vacuum)
+    info.set_bond_dimension_full_fci(driver.left_vacuum, driver.vacuum)
     info.set_bond_dimension(1)
     for bond, site in enumerate(sites, 1):
         sizes = {right: array.shape[2] for (_, _, right), array in site.items()}

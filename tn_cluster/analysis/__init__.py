@@ -1,0 +1,1 @@
+"""Comparison, extrapolation and entanglement."""

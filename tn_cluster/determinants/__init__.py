@@ -1,0 +1,1 @@
+"""SR-CAS: the determinants inside a tensor network state."""

@@ -36,6 +36,13 @@ def system(argument: str) -> tuple[str, tnc.Hamiltonian]:
     return argument, tnc.pi_space(mol.RHF().run())
 
 
+def nitrogen(basis: str, bond: float = 1.0977) -> Any:
+    """The RHF object of N2, in D2h."""
+    from pyscf import gto
+
+    return gto.M(atom=f"N 0 0 0; N 0 0 {bond}", basis=basis, symmetry="D2h", verbose=0).RHF().run()
+
+
 def system_parser(description: str | None) -> argparse.ArgumentParser:
     """A command line that takes systems."""
     parser = argparse.ArgumentParser(description=description)

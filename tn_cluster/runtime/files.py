@@ -14,10 +14,10 @@ from tn_cluster.runtime.errors import InputError
 def replacing(path: str | os.PathLike[str]) -> Iterator[Path]:
     """A temporary name beside `path`. Its file takes that place if the block ends without error."""
     target = Path(os.path.realpath(path))
-    if target.is_dir() or not target.parent.is_dir():
-        raise InputError(
-            f"{os.fspath(path)} cannot be written; name a file in a folder that exists."
-        )
+    if not target.parent.is_dir():
+        raise InputError(f"Cannot write {path}: its folder does not exist. Create it first.")
+    if target.exists() and not target.is_file():
+        raise InputError(f"Cannot write {path}: it is not a regular file. Give a file name.")
     temporary = target.with_name(f".{uuid.uuid4().hex}.part")
     try:
         yield temporary

@@ -40,7 +40,7 @@ class Extrapolation:
     energies: np.ndarray
 
     def __repr__(self) -> str:
-        return f"Extrapolation(energy={self.energy:.8f}, error={self.error:.1e}, points={len(self.energies)})"
+        return f"Extrapolation(energy={self.energy:.8f}, error={self.error:.1e})"
 
     def plot(self, ax: "Axes | None" = None) -> "Axes":
         """The points and the line, on `ax` or a new figure."""

@@ -2,15 +2,13 @@
 
 import gzip
 import os
-import shutil
-import uuid
 from collections.abc import Iterator
 from contextlib import nullcontext
 
 import numpy as np
 
 from tn_cluster.hamiltonian.fcidump.text import as_path
-from tn_cluster.runtime.errors import InputError
+from tn_cluster.runtime.files import replacing
 
 
 def write(
@@ -23,26 +21,12 @@ def write(
 ) -> None:
     """Write every digit of the integrals, replacing an old file only once the new one is whole."""
     name = as_path(path)
-    target = name.resolve()
-    if not target.parent.is_dir():
-        raise InputError(f"Cannot write {name}: its folder does not exist. Create it first.")
-    if target.exists() and not target.is_file():
-        raise InputError(f"Cannot write {name}: it is not a regular file. Give a file name.")
-    draft = target.with_name(f".{uuid.uuid4().hex}.tmp")
-    try:
-        with draft.open("xb") as file:
-            gzipped = name.suffix.lower() == ".gz"
-            with gzip.GzipFile("", "wb", 6, file, mtime=0) if gzipped else nullcontext(file) as out:
-                out.write(_header(len(h1), nelec, orbsym).encode())
-                for text in _body(h1, eri, ecore):
-                    out.write(text.encode())
-            file.flush()
-            os.fsync(file.fileno())
-        if target.exists():
-            shutil.copymode(target, draft)
-        os.replace(draft, target)
-    finally:
-        draft.unlink(missing_ok=True)
+    with replacing(name) as draft, draft.open("xb") as file:
+        gzipped = name.suffix.lower() == ".gz"
+        with gzip.GzipFile("", "wb", 6, file, mtime=0) if gzipped else nullcontext(file) as out:
+            out.write(_header(len(h1), nelec, orbsym).encode())
+            for text in _body(h1, eri, ecore):
+                out.write(text.encode())
 
 
 def _header(norb: int, nelec: tuple[int, int], orbsym: tuple[int, ...] | None) -> str:

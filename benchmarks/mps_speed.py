@@ -8,8 +8,8 @@ import numpy as np
 from block2_baseline import time_to_accuracy
 
 import tn_cluster as tnc
-from tn_cluster.clusters.occupations import mean_field_densities
 from tn_cluster.clusters.terms import term_table
+from tn_cluster.hamiltonian.hartree_fock import mean_field_densities
 from tn_cluster.mps.result import DMRGResult
 from tn_cluster.network.channels import channels
 

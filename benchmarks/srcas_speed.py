@@ -43,9 +43,11 @@ def best(function: Any, *args: Any) -> tuple[float, Any]:
     return min(times), value
 
 
-def many(state: Any) -> tuple[int, float, int]:
+def many() -> tuple[int, float, int]:
+    """From a chain of 28 sites, whose FCI space has 1.6e15 determinants."""
+    state = tnc.dmrg(tnc.hubbard([(i, i + 1) for i in range(27)], 1.0, 8.0, nelec=28), 30, tol=1e-4)
     start = time.perf_counter()
-    return tnc.srcas(state, 3e-8).dim, time.perf_counter() - start, common.peak_bytes()
+    return tnc.srcas(state, 2e-4).dim, time.perf_counter() - start, common.peak_bytes()
 
 
 def main() -> None:
@@ -68,7 +70,7 @@ def main() -> None:
         f"amplitudes: {1e6 * each[0]:.1f} µs each; quimb: {1e6 * each[1]:.0f} µs; ratio "
         f"{each[1] / each[0]:.0f}"
     )
-    dim, seconds, peak = common.in_fresh_process(many, state)
+    dim, seconds, peak = common.in_fresh_process(many)
     print(f"{dim:,} determinants in {seconds:.1f} s, with a peak of {peak / 1e9:.2f} GB")
 
 

@@ -18,11 +18,13 @@ for (name, (short, long, angle)), row in zip(STRUCTURES.items(), axes, strict=Tr
     mol = gto.M(
         atom=[("O", (0, 0, 0)), ("O", (short, 0, 0)), ("O", far)], basis="cc-pvtz", verbose=0
     )
-    casci = mol.RHF().newton().run().CASCI(9, 8).fix_spin_(ss=0).run()
+    casci = mol.RHF().newton().run().CASCI(9, 8).run()
     ham = tnc.Hamiltonian.from_pyscf(casci)
+    spin = round(casci.fcisolver.spin_square(casci.ci, 9, 8)[1] - 1)
 
     sweeps = []
-    runs = [tnc.dmrg(ham, 16), tnc.dmrg(ham, 48), tnc.dmrg(ham, 156, callback=sweeps.append)]
+    runs = [tnc.dmrg(ham, bond, spin=spin) for bond in (16, 48)]
+    runs.append(tnc.dmrg(ham, 156, spin=spin, guess=runs[0], callback=sweeps.append))
     found = tnc.srcas(runs[-1], 1e-7)
     print(f"\n{name}: CASCI {casci.e_tot:.8f}", found.leading(5), found.convergence(), sep="\n\n")
     print(f"\n{tnc.compare(runs)}\n")

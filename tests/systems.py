@@ -1,11 +1,12 @@
 """Small systems for the tests, and their exact solutions from PySCF."""
 
 from functools import cache
+from itertools import pairwise
 
 import numpy as np
 from pyscf import ao2mo, fci, gto, lo, scf
 
-from tn_cluster import Hamiltonian, honeycomb, pi_space
+from tn_cluster import Hamiltonian, honeycomb, hubbard, pi_space
 
 H8_PAIRS = ((0, 1), (2, 3), (4, 5), (6, 7))
 H8_HALVES = ((0, 1, 2, 3), (4, 5, 6, 7))
@@ -81,3 +82,14 @@ def fci_roots(ham, nroots=1):
         ham.h1, ham.eri, ham.norb, ham.nelec, nroots=nroots, ecore=ham.ecore
     )
     return np.atleast_1d(energies), np.reshape(vectors, (-1, *shape))
+
+
+def plaquettes(side, between=0.125, u=5.0):
+    """A half-filled Hubbard lattice of side × side plaquettes, numbered plaquette by plaquette."""
+    number = np.arange(4 * side**2).reshape(side, side, 2, 2).swapaxes(1, 2).reshape(2 * side, -1)
+    edges = [
+        (a, b) for grid in (number, number.T) for row in grid.tolist() for a, b in pairwise(row)
+    ]
+    return hubbard(
+        edges, [1.0 if a // 4 == b // 4 else between for a, b in edges], u, nelec=number.size
+    )

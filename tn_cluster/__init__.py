@@ -14,6 +14,9 @@ if TYPE_CHECKING:
     from tn_cluster.determinants.tables import track_coefficients as track_coefficients
     from tn_cluster.hamiltonian import Hamiltonian as Hamiltonian
     from tn_cluster.hamiltonian import hubbard as hubbard
+    from tn_cluster.interfaces.lasscf import lasscf as lasscf
+    from tn_cluster.interfaces.scan import scan as scan
+    from tn_cluster.interfaces.solver import FCISolver as FCISolver
     from tn_cluster.mps.bases import site_basis as site_basis
     from tn_cluster.mps.dmrg import dmrg as dmrg
     from tn_cluster.network.amplitudes import amplitudes as amplitudes
@@ -28,11 +31,15 @@ if TYPE_CHECKING:
     from tn_cluster.network.measure import to_fci as to_fci
     from tn_cluster.network.mpo import build_mpo as build_mpo
     from tn_cluster.orbitals import pi_space as pi_space
+    from tn_cluster.orbitals.clustering import bond_clusters as bond_clusters
+    from tn_cluster.orbitals.clustering import find_clusters as find_clusters
+    from tn_cluster.orbitals.clustering import fragment_clusters as fragment_clusters
     from tn_cluster.orbitals.honeycomb import honeycomb as honeycomb
     from tn_cluster.runtime.errors import ConvergenceWarning as ConvergenceWarning
     from tn_cluster.runtime.errors import InputError as InputError
     from tn_cluster.runtime.errors import MemoryBudgetError as MemoryBudgetError
     from tn_cluster.runtime.errors import SolverError as SolverError
+    from tn_cluster.tps.cepa import cepa as cepa
     from tn_cluster.tps.cmf import cmf as cmf
     from tn_cluster.tps.pt2 import tps_pt2 as tps_pt2
     from tn_cluster.tps.tpsci import tpsci as tpsci
@@ -69,6 +76,13 @@ _MODULES = {
     "srcas": "determinants.srcas",
     "track_coefficients": "determinants.tables",
     "amplitudes": "network.amplitudes",
+    "cepa": "tps.cepa",
+    "find_clusters": "orbitals.clustering",
+    "bond_clusters": "orbitals.clustering",
+    "fragment_clusters": "orbitals.clustering",
+    "FCISolver": "interfaces.solver",
+    "lasscf": "interfaces.lasscf",
+    "scan": "interfaces.scan",
 }
 
 __all__ = sorted(_MODULES)

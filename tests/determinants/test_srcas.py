@@ -169,7 +169,7 @@ def test_the_analyses_add_up_and_draw(tmp_path):
     for drawn in (result, result.leading(), result.ranks(), result.distribution(), table, followed):
         assert drawn.plot().has_data() and "<table>" in drawn._repr_html_()
     result.write(tmp_path / "dets.txt")
-    values, strings = np.loadtxt(tmp_path / "dets.txt", str).T
+    values, strings = np.loadtxt(tmp_path / "dets.txt", str, skiprows=1).T
     assert (
         np.array_equal(values.astype(float), result.coefficients)
         and list(strings) == result.strings

@@ -89,6 +89,17 @@ def test_a_restart_begins_at_the_earlier_state_and_leaves_it_whole(nelec, option
     assert tnc.expectation(ham, small.state) == pytest.approx(small.energy, abs=1e-9)
 
 
+def test_a_symmetry_that_nobody_named_hides_no_root():
+    mf = gto.M(atom="O 0 0 0; O 1.272 0 0; O -.5735 1.1354 0", basis="6-31g", verbose=0).RHF().run()
+    ham = tnc.Hamiltonian.from_pyscf(mf.CASCI(7, 8))
+    energies, _ = fci_roots(ham, 3)
+    assert ham.orbsym is None
+    assert tnc.dmrg(ham, 100).energy == pytest.approx(energies[0], abs=1e-7)
+    assert np.allclose(
+        tnc.dmrg(ham, 300, nroots=3, spin="any").energies, energies, atol=1e-7, rtol=0
+    )
+
+
 def test_a_restart_can_add_roots():
     ham = irregular_hydrogens(5)
     assert_is_fci(tnc.dmrg(ham, 100, nroots=2, guess=tnc.dmrg(ham, 4)), 2)

@@ -44,6 +44,8 @@ def test_vector_energy_densities_and_spin_match_pyscf(kind):
     one, two = fci.direct_spin1.make_rdm12(vector, NORB, NELEC)
     assert tnc.expectation(HAM, scaled) == pytest.approx(fci_energy_of(HAM, vector), abs=1e-11)
     assert np.allclose(tnc.rdm1(scaled), one, atol=1e-11)
+    both = fci.direct_spin1.make_rdm1s(vector, NORB, NELEC)
+    assert np.allclose(tnc.rdm1(scaled, spin_resolved=True), both, atol=1e-11)
     assert np.allclose(tnc.rdm2(scaled), two, atol=1e-11)
     assert tnc.spin_square(scaled) == pytest.approx(fci.spin_square(vector, NORB, NELEC)[0])
 

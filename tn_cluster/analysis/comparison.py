@@ -36,9 +36,7 @@ class Comparison:
         self.energies = np.array([result.energy for result in results])
         self.seconds = np.array([result.history[-1].seconds for result in results])
         self._converged = [result.converged for result in results]
-        states = {
-            i: forms.read(r, "compare") for i, r in enumerate(results) if hasattr(type(r), "_form")
-        }
+        states = {i: forms.read(r, "compare") for i, r in enumerate(results) if forms.has_state(r)}
         self.parameters = np.full(len(results), np.nan)
         self.fidelities = np.full((len(results), len(results)), np.nan)
         for i, (form, _) in states.items():

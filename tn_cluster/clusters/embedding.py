@@ -4,8 +4,7 @@ from collections.abc import Sequence
 
 import numpy as np
 
-from tn_cluster.clusters import meanfield
-from tn_cluster.hamiltonian import Hamiltonian
+from tn_cluster.hamiltonian import Hamiltonian, hartree_fock
 
 
 def embedded(
@@ -27,7 +26,7 @@ def embedded(
     u, eri = np.hstack([np.eye(ham.norb)[:, list(fragment)], columns[:, active]]), ham.eri
     for _ in range(4):
         eri = eri.reshape(ham.norb, -1).T @ u
-    h1 = u.T @ (ham.h1 + meanfield.field(ham.eri, core)[0]) @ u
+    h1 = u.T @ (ham.h1 + hartree_fock.field(ham.eri, core)[0]) @ u
     size = u.shape[1]
     alpha, beta = (int(np.clip(n - len(full), 0, size)) for n in ham.nelec)
     return Hamiltonian(h1, eri.reshape((size,) * 4), nelec=(alpha, beta))

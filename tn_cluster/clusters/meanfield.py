@@ -1,4 +1,4 @@
-"""The Coulomb and exchange field of the clusters' one-particle densities."""
+"""The clusters' one-particle densities as blocks of the whole system's."""
 
 from collections.abc import Sequence
 from typing import Any
@@ -6,14 +6,6 @@ from typing import Any
 import numpy as np
 
 from tn_cluster.clusters.partition import Partition
-
-
-def field(eri: np.ndarray, density: np.ndarray) -> np.ndarray:
-    """J[Dα + Dβ] − K[Dσ]. It and `density` have the shape (spin, orbital, orbital)."""
-    n = len(eri)
-    coulomb = (eri.reshape(n * n, -1) @ density.sum(0).ravel()).reshape(n, n)
-    exchange = density.reshape(2, -1) @ eri.reshape(n, n * n, n)
-    return coulomb - exchange.transpose(1, 0, 2)
 
 
 def assembled(partition: Partition, densities: Sequence[np.ndarray]) -> np.ndarray:

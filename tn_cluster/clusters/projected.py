@@ -34,38 +34,47 @@ class _Rows(NamedTuple):
 
 
 class ProjectedHamiltonian:
-    """H − constant in a space that only grows. Elements are exact: nothing is screened."""
+    """H − constant in a space that only grows. Elements are exact: nothing is screened.
+
+    Rows are stored while they fit in half the memory budget. Later ones are made anew for every
+    product.
+    """
 
     def __init__(self, couplings: Couplings, basis: Basis) -> None:
         self._couplings, self._basis = couplings, basis
         self._pieces: list[_Rows] = []
+        self._room, self._stored_rows = memory.budget() / 2, 0
+        self._space: Space | None = None
         self.diagonal = np.empty(0)
+
+    @property
+    def is_stored(self) -> bool:
+        return self._stored_rows == len(self.diagonal)
 
     def extend_to(self, space: Space) -> None:
         """Add the rows of the product states that `space` has gained at its end."""
         diagonal = np.concatenate([self.diagonal, np.zeros(len(space) - len(self.diagonal))])
         pieces: list[_Rows] = []
+        fits, size = self.is_stored, _bytes(self._pieces)
         for batch in _lower_rows(self._couplings, self._basis, space, len(self.diagonal), diagonal):
-            pieces += batch
-            stored = 12 * sum(len(piece.values) for piece in self._pieces + pieces)
-            fresh = 12 * sum(len(piece.values) for piece in batch)
-            memory.require(fresh, f"The Hamiltonian of {len(space):,} states", _FIX, held=stored)
+            size += _bytes(batch)
+            fits = fits and (size <= self._room or len(space) <= _DENSE_DIM)
+            pieces = pieces + batch if fits else []
         self._pieces += pieces
-        self.diagonal = diagonal
+        self._stored_rows = len(space) if fits else self._stored_rows
+        self._space, self.diagonal = space, diagonal
 
-    def __matmul__(self, vector: np.ndarray) -> np.ndarray:
-        vector = np.ascontiguousarray(vector)
-        queue = iter(self._pieces)
-
-        def share(_: int) -> np.ndarray:
-            out = np.zeros_like(vector)
-            for piece in queue:
-                elements.multiply_rows(*piece, vector, out)
-            return out
-
-        small = sum(len(piece.values) for piece in self._pieces) < 300_000
-        parts = [share(0)] if small else parallel_map(share, range(thread_count()))
-        return sum(parts, self.diagonal * vector)
+    def __matmul__(self, vectors: np.ndarray) -> np.ndarray:
+        """H on a vector, or on each row of a matrix."""
+        rows = np.ascontiguousarray(np.atleast_2d(vectors))
+        total = self.diagonal * rows + _multiplied(self._pieces, rows)
+        if self._space is not None and not self.is_stored:
+            unused = np.empty_like(self.diagonal)
+            for batch in _lower_rows(
+                self._couplings, self._basis, self._space, self._stored_rows, unused
+            ):
+                total += _multiplied(batch, rows)
+        return total.reshape(vectors.shape)
 
     def dense(self) -> np.ndarray:
         lower = np.zeros((len(self.diagonal), len(self.diagonal)))
@@ -80,16 +89,31 @@ class ProjectedHamiltonian:
         if len(self.diagonal) <= _DENSE_DIM:
             energies, vectors = np.linalg.eigh(self.dense())
             return Roots(energies[: len(guesses)], vectors.T[: len(guesses)].copy(), True)
-        return lowest_roots(self.__matmul__, self.diagonal, guesses, residual)
+        return lowest_roots(self.__matmul__, self.diagonal, guesses, residual, blocks=True)
+
+
+def _bytes(pieces: list[_Rows]) -> int:
+    return 12 * sum(len(piece.values) for piece in pieces)
+
+
+def _multiplied(pieces: list[_Rows], vectors: np.ndarray) -> np.ndarray:
+    shares = 1 if _bytes(pieces) * len(vectors) < 4e6 else thread_count()
+
+    def share(number: int) -> np.ndarray:
+        out = np.zeros_like(vectors)
+        for piece in pieces[number::shares]:
+            for vector, image in zip(vectors, out, strict=True):
+                elements.multiply_rows(*piece, vector, image)
+        return out
+
+    return share(0) if shares == 1 else np.sum(parallel_map(share, range(shares)), axis=0)
 
 
 def quadratic_form(couplings: Couplings, basis: Basis, space: Space, vectors: np.ndarray) -> float:
     """Σ v·(H − constant)·v over the rows of `vectors`, without storing the matrix."""
     diagonal, images = np.zeros(len(space)), np.zeros(vectors.shape)
     for batch in _lower_rows(couplings, basis, space, 0, diagonal):
-        for piece in batch:
-            for vector, image in zip(np.ascontiguousarray(vectors), images, strict=True):
-                elements.multiply_rows(*piece, vector, image)
+        images += _multiplied(batch, np.ascontiguousarray(vectors))
     return float(np.vdot(vectors, images + diagonal * vectors))
 
 
@@ -131,7 +155,7 @@ def _parts(couplings: Couplings, basis: Basis, space: Space, start: int) -> Iter
     bras, bra_use = _side(space, 0)
     kets, ket_use = _side(space[start:], start)
     plan = _BlockPlan(couplings, basis, ket_use, bra_use)
-    if 8 * plan.size > min(5e8, memory.budget() / 2) and len(space) - start > 500:
+    if 8 * plan.size > min(5e8, memory.budget() / 4) and len(space) - start > 50:
         middle = (start + len(space)) // 2
         yield from _parts(couplings, basis, space[:middle], start)
         yield from _parts(couplings, basis, space, middle)
@@ -162,8 +186,9 @@ def _rows_of(couplings: Couplings, part: _Part, diagonal: np.ndarray) -> Iterato
         return piece
 
     tasks = range(0, len(kets.rows), height)
-    for first in range(0, len(tasks), 64):
-        yield parallel_map(build, tasks[first : first + 64][::-1])
+    step = int(np.clip(memory.budget() / 8 / (12 * height * len(bras.rows)), 2, 64))
+    for first in range(0, len(tasks), step):
+        yield parallel_map(build, tasks[first : first + step][::-1])
 
 
 def _side(space: Space, first_row: int) -> tuple[Side, list[StatesInUse]]:

@@ -21,7 +21,7 @@ from tn_cluster.clusters.kernels.integrals import fill_blocks
 from tn_cluster.clusters.kinds import CHANGES, IDENTITY, KINDS, LENGTHS, products
 from tn_cluster.clusters.local import LocalHamiltonian
 from tn_cluster.clusters.partition import Partition
-from tn_cluster.hamiltonian import Hamiltonian
+from tn_cluster.hamiltonian import Hamiltonian, hartree_fock
 from tn_cluster.runtime import memory
 from tn_cluster.runtime.threads import parallel_map
 
@@ -66,12 +66,12 @@ def term_table(
     """Split `ham` over `partition`. Each density has the shape (spin, orbital, orbital)."""
     if densities is None:
         densities = [np.zeros((2, len(orbitals), len(orbitals))) for orbitals in partition]
-    fock = ham.h1 + meanfield.field(ham.eri, meanfield.assembled(partition, densities))
+    fock = ham.h1 + hartree_fock.field(ham.eri, meanfield.assembled(partition, densities))
 
     constant, local = ham.ecore, []
     for orbitals, density in zip(partition, densities, strict=True):
         eri = ham.eri[np.ix_(orbitals, orbitals, orbitals, orbitals)]
-        h1 = fock[meanfield.block(orbitals)] - meanfield.field(eri, density)
+        h1 = fock[meanfield.block(orbitals)] - hartree_fock.field(eri, density)
         constant -= 0.5 * np.vdot(h1 - ham.h1[meanfield.block(orbitals)], density)
         local.append(LocalHamiltonian(h1, eri))
 

@@ -162,7 +162,7 @@ class SRCASResult(Result):
                 self.threshold,
             ]
         cuts = [checks.threshold("thresholds", cut) for cut in thresholds]
-        if cuts and (min(cuts) < self.threshold or max(cuts) >= sizes[0]):
+        if cuts and (min(cuts) < 0.999 * self.threshold or max(cuts) >= sizes[0]):
             raise InputError(
                 f"The thresholds must lie between {self.threshold:g} and {sizes[0]:.3g}."
             )

@@ -111,7 +111,10 @@ class Hamiltonian:
             If the object is unrestricted, periodic, solvated or not converged.
         """
         space = pyscf_objects.active_space(obj, mo_coeff, frozen)
-        ham = cls(space.h1, space.eri, space.ecore, nelec=space.nelec)
+        # Transforming a nearly dependent basis leaves more rounding error than a user's array may
+        # have.
+        h1, eri = (space.h1 + space.h1.T) / 2, pyscf_objects.symmetrised(space.eri, len(space.h1))
+        ham = cls(h1, eri, space.ecore, nelec=space.nelec)
         orbsym = space.orbsym
         if orbsym is not None and not symmetry.obeyed(orbsym, ham.h1, ham.eri):
             logger.info("The orbitals are not symmetry-adapted; orbsym is dropped.")

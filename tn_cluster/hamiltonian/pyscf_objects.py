@@ -250,3 +250,17 @@ def _origin(mol: Any, core: np.ndarray, active: np.ndarray) -> str:
         )
     ]
     return f"pyscf:{fingerprint(mol.atom_charges(), mol.atom_coords(), *shells, core, active)}"
+
+
+def symmetrised(eri: np.ndarray, norb: int) -> np.ndarray:
+    """PySCF's integrals, packed 4-fold, with (pq|rs) and (rs|pq) averaged."""
+    from pyscf import ao2mo
+
+    packed = ao2mo.restore(4, eri, norb)
+    return (packed + packed.T) / 2
+
+
+def active_orbitals(obj: Any, frozen: int) -> np.ndarray:
+    """The AO coefficients of the orbitals of `Hamiltonian.from_pyscf(obj, frozen=frozen)`."""
+    first = getattr(obj, "ncore", frozen)
+    return np.asarray(obj.mo_coeff)[:, first : first + obj.ncas if hasattr(obj, "ncas") else None]

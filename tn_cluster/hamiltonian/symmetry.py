@@ -11,6 +11,7 @@ from tn_cluster.runtime.errors import InputError
 logger = logging.getLogger(__name__)
 
 Labels = tuple[int, ...]
+HIDDEN = 1e-5
 
 
 def checked_labels(orbsym: Any, h1: np.ndarray, eri: np.ndarray) -> Labels:
@@ -63,3 +64,26 @@ def rotated_labels(labels: Labels, u: np.ndarray) -> Labels | None:
     new = old[np.abs(u).argmax(axis=0)]
     mixed = (np.abs(u[old[:, None] != new]) > 1e-12).any()
     return None if mixed else tuple(new.tolist())
+
+
+def hidden_labels(h1: np.ndarray, eri: np.ndarray) -> Labels | None:
+    """Labels that the integrals obey to 1e-5 though nobody gave them, as canonical orbitals do."""
+    from scipy.sparse.csgraph import connected_components
+
+    # One bit for each group of orbitals; every integral that is not zero removes one.
+    labels = 1 << np.minimum(connected_components(np.abs(h1) > HIDDEN)[1], 62).astype(np.int64)
+    for p, block in enumerate(eri):
+        q, r, s = np.nonzero(np.abs(block) > HIDDEN)
+        while (broken := labels[p] ^ labels[q] ^ labels[r] ^ labels[s]).any():
+            value = broken[broken != 0][0]
+            labels = np.where(labels & (value & -value), labels ^ value, labels)
+        if (labels == labels[0]).all():
+            return None
+    labels ^= labels[0]
+    columns = np.unique(labels[:, None] >> np.arange(63) & 1, axis=1)[:, ::-1]
+    independent = np.zeros(len(labels), np.int64)
+    for column in columns.T:
+        trial = 2 * independent + column
+        if trial.max() < 8 and len(set(trial)) > len(set(independent)):
+            independent = trial
+    return tuple(independent.tolist())

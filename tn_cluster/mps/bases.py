@@ -6,9 +6,9 @@ from typing import Any
 import numpy as np
 
 from tn_cluster.clusters.embedding import embedded
-from tn_cluster.clusters.occupations import mean_field_densities
 from tn_cluster.clusters.partition import Partition, checked_partition
 from tn_cluster.hamiltonian import Hamiltonian
+from tn_cluster.hamiltonian.hartree_fock import mean_field_densities
 from tn_cluster.mps.dmrg import dmrg
 from tn_cluster.network import bases, bridge, forms, regroup
 from tn_cluster.network.bases import SiteBasis

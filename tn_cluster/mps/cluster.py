@@ -4,7 +4,6 @@ from typing import Any
 
 import numpy as np
 
-from tn_cluster.clusters.occupations import default_occupations
 from tn_cluster.clusters.partition import Partition
 from tn_cluster.clusters.terms import term_table
 from tn_cluster.hamiltonian import Hamiltonian
@@ -15,6 +14,7 @@ from tn_cluster.network.bases import SiteBasis
 from tn_cluster.network.chain import Chain, plus
 from tn_cluster.network.channels import channels
 from tn_cluster.network.mpo import site_operators
+from tn_cluster.orbitals.occupations import default_occupations
 from tn_cluster.runtime import memory
 from tn_cluster.runtime.errors import InputError
 from tn_cluster.runtime.progress import Progress

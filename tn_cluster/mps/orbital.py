@@ -1,14 +1,15 @@
 """DMRG with one orbital a site: the job for block2, and its answer."""
 
+from collections.abc import Container
 from itertools import product
 from math import comb
 from typing import Any
 
 import numpy as np
 
-from tn_cluster.clusters.occupations import mean_field_densities
 from tn_cluster.clusters.partition import Partition, checked_partition
-from tn_cluster.hamiltonian import Hamiltonian
+from tn_cluster.hamiltonian import Hamiltonian, symmetry
+from tn_cluster.hamiltonian.hartree_fock import mean_field_densities
 from tn_cluster.mps import child
 from tn_cluster.mps.result import DMRGResult, Outcome, Settings
 from tn_cluster.mps.spin import chain_of
@@ -17,6 +18,9 @@ from tn_cluster.orbitals import ordering
 from tn_cluster.runtime.checks import choice, count
 from tn_cluster.runtime.errors import InputError
 from tn_cluster.runtime.progress import Progress
+
+_TRIAL_BOND, _TRIAL_WINDOW = 50, 0.02
+"""Irreps within this energy of the lowest, in a brief run at this bond, are solved in full."""
 
 
 def orbital_dmrg(
@@ -32,25 +36,31 @@ def orbital_dmrg(
     """Check everything first: block2 answers bad input with a wrong number or a crash."""
     child.require_block2()
     filling = np.einsum("spp->sp", mean_field_densities(ham))
-    twos = checked_spin(ham, spin)
-    irrep = checked_irrep(ham, wfnsym, filling, twos)
-    if settings.nroots > (total := _states(ham, twos, irrep)):
-        raise InputError(
-            f"nroots is {settings.nroots}, but this spin and irrep have {total} states."
-        )
-    target = (sum(ham.nelec), ham.nelec[0] - ham.nelec[1] if twos is None else twos, irrep)
-    if guess is not None and order is None and isinstance(guess, DMRGResult):
-        order = sum(guess.clusters, ()) if guess.hamiltonian.norb == ham.norb else None
+    twos, nroots = checked_spin(ham, spin), settings.nroots
+    orbsym, irreps = ham.orbsym, [checked_irrep(ham, wfnsym, filling, twos)]
+    if orbsym is None:
+        # Sweeps cannot leave the irrep that they fall into, even one that nobody has named.
+        orbsym, irreps = symmetry.hidden_labels(ham.h1, ham.eri) or (0,) * ham.norb, list(range(8))
+    counts = {irrep: n for irrep in irreps if (n := _states(ham.nelec, orbsym, twos, irrep))}
+    if nroots > (total := sum(counts.values())):
+        raise InputError(f"nroots is {nroots}, but this spin and irrep have {total} states.")
+    if order is None and isinstance(guess, DMRGResult) and guess.hamiltonian.norb == ham.norb:
+        order = sum(guess.clusters, ())
     orbitals = _checked_order(ham, order, together)
-    partition = tuple((p,) for p in orbitals)
-    orbsym = [(ham.orbsym or [0] * ham.norb)[p] for p in orbitals]
-    identity = {"su2": twos is not None, "target": list(target), "orbsym": orbsym}
+    partition, labels = tuple((p,) for p in orbitals), np.array(orbsym, np.uint8)[orbitals]
+    pairs = labels[:, None] ^ labels
+    identity = {
+        "su2": twos is not None,
+        "target": [sum(ham.nelec), ham.nelec[0] - ham.nelec[1] if twos is None else twos],
+        "orbsym": labels.tolist(),
+    }
+    start = _checked_restart(guess, identity, partition, counts)
     job = identity | {
-        "h1": ham.h1[np.ix_(orbitals, orbitals)],
-        "eri": ham.eri[np.ix_(orbitals, orbitals, orbitals, orbitals)],
+        "h1": ham.h1[np.ix_(orbitals, orbitals)] * (pairs == 0),
+        "eri": ham.eri[np.ix_(orbitals, orbitals, orbitals, orbitals)]
+        * (pairs[:, :, None, None] == pairs),
         "ecore": ham.ecore,
         "filling": filling.sum(0)[orbitals],
-        "start": _checked_restart(guess, identity, partition),
         "watch": settings.callback is not None,
         **settings._replace(callback=None)._asdict(),
     }
@@ -62,15 +72,32 @@ def orbital_dmrg(
         progress.record(f"bond {sweep['bond']}", sweep["energies"][0])
         settings.observe(sweep["energies"], lambda: chains(sweep["roots"]))
 
+    def solved(irrep: int, report: Any = on_sweep, **changes: Any) -> dict[str, Any]:
+        own = {"irrep": irrep, "nroots": min(nroots, counts[irrep]), "start": start.get(irrep)}
+        return own | child.run("dmrg", job | own | changes, report)
+
+    chosen = list(start if start and nroots == 1 else counts)
+    if nroots == 1 and len(chosen) > 1:
+        progress.announce("finding the lowest irrep")
+        brief = {"bond_dim": min(settings.bond_dim, _TRIAL_BOND), "max_sweeps": 2, "watch": False}
+        trials = {irrep: solved(irrep, lambda _: None, **brief)["energies"][0] for irrep in chosen}
+        chosen = [irrep for irrep in chosen if trials[irrep] < min(trials.values()) + _TRIAL_WINDOW]
     progress.announce("starting block2")
-    done = child.run("dmrg", job, on_sweep)
-    restart = identity | {"sites": done["roots"][0]}
+    runs = [solved(irrep) for irrep in chosen]
+    roots = [
+        (e, run, sites)
+        for run in runs
+        for e, sites in zip(run["energies"], run["roots"], strict=True)
+    ]
+    energies, runs, blocks = map(
+        list, zip(*sorted(roots, key=lambda root: root[0])[:nroots], strict=True)
+    )
     return Outcome(
-        np.array(done["energies"]),
-        chains(done["roots"]),
-        done["discarded"],
-        done["converged"],
-        restart,
+        np.array(energies),
+        chains(blocks),
+        max(run["discarded"] for run in runs),
+        all(run["converged"] for run in runs),
+        identity | {"irrep": runs[0]["irrep"], "sites": blocks[0]},
     )
 
 
@@ -106,11 +133,11 @@ def checked_irrep(ham: Hamiltonian, wfnsym: Any, filling: np.ndarray, twos: int 
     return int(np.bitwise_xor.reduce(np.array(ham.orbsym)[order[:unpaired]], initial=0))
 
 
-def _states(ham: Hamiltonian, twos: int | None, irrep: int) -> int:
+def _states(nelec: tuple[int, int], orbsym: tuple[int, ...], twos: int | None, irrep: int) -> int:
     """The number of determinants, or of spin multiplets, with this irrep."""
     strings = {(0, 0): 1}
-    for label in set(ham.orbsym or [0]):
-        size = ham.orbsym.count(label) if ham.orbsym else ham.norb
+    for label in set(orbsym):
+        size = orbsym.count(label)
         longer: dict[tuple[int, int], int] = {}
         for ((n, own), ways), k in product(strings.items(), range(size + 1)):
             key = n + k, own ^ (label * (k % 2))
@@ -121,8 +148,8 @@ def _states(ham: Hamiltonian, twos: int | None, irrep: int) -> int:
         return sum(strings.get((alpha, g), 0) * strings.get((beta, g ^ irrep), 0) for g in range(8))
 
     if twos is None:
-        return determinants(*ham.nelec)
-    alpha = (sum(ham.nelec) + twos) // 2
+        return determinants(*nelec)
+    alpha = (sum(nelec) + twos) // 2
     return determinants(alpha, alpha - twos) - determinants(alpha + 1, alpha - twos - 1)
 
 
@@ -140,17 +167,23 @@ def _checked_order(ham: Hamiltonian, order: Any, together: Partition | None) -> 
         ) from None
 
 
-def _checked_restart(guess: Any, identity: dict[str, Any], partition: Partition) -> Any:
+def _checked_restart(
+    guess: Any, identity: dict[str, Any], partition: Partition, irreps: Container[int]
+) -> dict[int, Any]:
+    """The guess's blocks, under its irrep."""
     if guess is None:
-        return None
+        return {}
     if not isinstance(guess, DMRGResult) or guess._restart is None:
         raise InputError(
             "block2 restarts only from an earlier dmrg result with one orbital a site."
         )
-    if guess.clusters != partition or any(
-        guess._restart[key] != value for key, value in identity.items()
+    known = guess._restart
+    if (
+        guess.clusters != partition
+        or known["irrep"] not in irreps
+        or any(known[k] != v for k, v in identity.items())
     ):
         raise InputError(
             "The guess has other electrons, spin, symmetry or orbital order than this run."
         )
-    return guess._restart["sites"]
+    return {known["irrep"]: known["sites"]}

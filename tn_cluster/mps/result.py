@@ -87,6 +87,9 @@ class DMRGResult(Result):
     def _orbitals(self) -> Orbitals:
         return self.hamiltonian.orbitals
 
+    def _root(self, root: int) -> Chain:
+        return self._chains[root]
+
     def _point(self, root: int) -> Point:
         bases = self._form.vectors and {
             place: own.shape for place, own in self._form.vectors.items()
@@ -95,7 +98,7 @@ class DMRGResult(Result):
             "Hamiltonians": identity(self.hamiltonian),
             "sites": self.clusters,
             "cluster bases": bases,
-            "symmetries": self._restart and (self._restart["su2"], self._restart["target"]),
+            "symmetries": self._restart and [self._restart[k] for k in ("su2", "target", "irrep")],
         }
         return Point("Discarded weight", self.discarded_weight, series)
 

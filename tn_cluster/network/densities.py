@@ -30,8 +30,10 @@ from tn_cluster.network.determinants import Determinants, is_listed
 from tn_cluster.network.environments import Environment, Sweeper, operator_on
 from tn_cluster.runtime import memory
 
-Wanted = Literal["one", "exchange", "two"]
-"""The one-particle matrix alone; with the elements [p, q, q, p] of the other; or both whole."""
+Wanted = Literal["one", "spin", "exchange", "two"]
+"""The one-particle matrix alone, α plus or minus β; with the [p, q, q, p] of the other; or both."""
+
+_SINGLE = ("one", "spin")
 
 _Local = Iterator[tuple[Place, np.ndarray, np.ndarray]]
 """For each sector, columns u and v over its determinants with ⟨O⟩ = Σ u·O·v."""
@@ -44,7 +46,7 @@ def densities(
 
     `bra` gives an expansion other real coefficients on the left, for transition densities.
     """
-    if is_listed(state) and bra is None:
+    if is_listed(state) and bra is None and wanted != "spin":
         return Determinants.of(state).densities(wanted != "one")
     table = _naming_table(state.partition, wanted)
     terms = monomials(table, 0.0)
@@ -70,7 +72,7 @@ def densities(
         orbitals = state.partition[cluster]
         own = _inside(len(orbitals), sector, bras, kets, wanted)
         one[np.ix_(orbitals, orbitals)] += own[0]
-        if wanted != "one":
+        if wanted not in _SINGLE:
             two[np.ix_(orbitals, orbitals, orbitals, orbitals)] += own[1]
     return one, two
 
@@ -92,7 +94,7 @@ def _assembled(
 ) -> tuple[np.ndarray, np.ndarray]:
     norb = sum(map(len, partition))
     one = np.zeros((norb, norb), values.dtype)
-    two = np.zeros((0 if wanted == "one" else norb,) * 4, values.dtype)
+    two = np.zeros((0 if wanted in _SINGLE else norb,) * 4, values.dtype)
     for is_single, ladders in ((True, terms.ladders[:, ::3]), (False, terms.ladders)):
         rows = (terms.ladders[:, 1] < 0) == is_single
         creates = ladders[rows] & 1
@@ -101,7 +103,9 @@ def _assembled(
             ladders[rows], np.argsort(-creates, axis=1, kind="stable"), 1
         ).T
         if is_single:
-            np.add.at(one, tuple(ordered >> 2), signed)
+            np.add.at(
+                one, tuple(ordered >> 2), signed * (1 - (ordered[0] & 2) * (wanted == "spin"))
+            )
             continue
         for sign, (p, r, s, q) in ((1, ordered), (-1, ordered[[0, 1, 3, 2]])):
             same = (p ^ q) & 2 == 0
@@ -118,6 +122,7 @@ def _inside(
     bra, ket, product, sign = table[table[:, 2] > 0].T.astype(
         np.int64
     )  # Product 0 is the identity.
+    sign = np.where((product > norb**2) & (wanted == "spin"), -sign, sign)
     entries = sign.astype(float), ((product - 1) % norb**2 * size + bra, ket)
     excite = scipy.sparse.csr_array(entries, (norb**2 * size, size))
     one, two = np.zeros(norb**2, np.result_type(bras, kets)), 0.0
@@ -127,10 +132,10 @@ def _inside(
             (excite @ kets[:, first : first + 32]).reshape(norb**2, -1),
         )
         one += right @ left.ravel()
-        if wanted != "one":
+        if wanted not in _SINGLE:
             two = two + (excite @ left).reshape(norb**2, -1) @ right.T
     one = one.reshape(norb, norb)
-    if wanted == "one":
+    if wanted in _SINGLE:
         return one, np.empty(0)
     both = np.reshape(two, (norb,) * 4).transpose(1, 0, 2, 3)
     return one, both - np.einsum("qr,ps->pqrs", np.eye(norb), one)

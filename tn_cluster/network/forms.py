@@ -13,6 +13,7 @@ from tn_cluster.network import chain as chains
 from tn_cluster.network.chain import Chain
 from tn_cluster.network.sites import ElectronicState
 from tn_cluster.runtime.errors import InputError
+from tn_cluster.runtime.result import Result
 
 Form = Expansion | Chain
 
@@ -31,6 +32,10 @@ class Read(NamedTuple):
         return len(self.orbitals.rotation)
 
 
+def has_state(result: Any) -> bool:
+    return isinstance(result, Result) and hasattr(type(result), "state")
+
+
 def read(state: Any, caller: str) -> Read:
     """A network's tensors as they are now, or a result's state without building its network."""
     if "state" in getattr(state, "__dict__", ()):  # Already built, and perhaps changed since.
@@ -38,7 +43,7 @@ def read(state: Any, caller: str) -> Read:
     quimb = sys.modules.get("quimb.tensor")
     if isinstance(state, Read):
         return state
-    if hasattr(type(state), "_form"):
+    if has_state(state):
         found = Read(state._form, state._orbitals)
     elif quimb and isinstance(state, quimb.MatrixProductState):
         from tn_cluster.network import mps

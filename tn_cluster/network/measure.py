@@ -97,10 +97,18 @@ def fidelity(a: Any, b: Any) -> float:
         return (abs(_overlap(bra, ket)) / forms.norm(bra) / forms.norm(ket)) ** 2
 
 
-def rdm1(state: Any) -> np.ndarray:
-    """The spin-summed dm[p, q] = ⟨q†p⟩ of the normalised state, in its own orbitals, as in PySCF."""
+def rdm1(state: Any, *, spin_resolved: bool = False) -> np.ndarray:
+    """dm[p, q] = ⟨q†p⟩ of the normalised state, in its own orbitals, as in PySCF.
+
+    It is summed over spins, or with `spin_resolved` has the shape (2, norb, norb).
+    """
     with threaded():
-        return densities(read(state, "rdm1").form, "one")[0].T.copy()
+        form = read(state, "rdm1").form
+        total = densities(form, "one")[0].T.copy()
+        if not spin_resolved:
+            return total
+        excess = densities(form, "spin")[0].T
+        return np.array([total + excess, total - excess]) / 2
 
 
 def rdm2(state: Any) -> np.ndarray:

@@ -122,7 +122,7 @@ def _flattened(state: Any) -> Any:
                 own = {ix for other in state.select_tensors(tag) for ix in other.inds}
                 own |= {state.site_ind(state.site_tags.index(tag)), *bond}
                 first, rest = rest.split(
-                    [ix for ix in rest.inds if ix in own], cutoff=0.0, get="tensors"
+                    [ix for ix in rest.inds if ix in own], method="svd", cutoff=0.0, get="tensors"
                 )
                 bond = list(first.bonds(rest))
                 first.modify(tags=[tag])

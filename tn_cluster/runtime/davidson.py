@@ -20,8 +20,12 @@ def lowest_roots(
     guesses: np.ndarray,
     residual: float,
     max_cycle: int = 1000,
+    blocks: bool = False,
 ) -> Roots:
-    """One root for each row of `guesses`, each with a residual norm below `residual`."""
+    """One root for each row of `guesses`, each with a residual norm below `residual`.
+
+    With `blocks`, `apply` takes all the trial vectors of a step as the rows of one array.
+    """
     from pyscf.lib import davidson1
 
     floor = max(1e-2 * float(np.median(diagonal) - diagonal.min()), 1e-3)
@@ -31,7 +35,7 @@ def lowest_roots(
         return vector / np.maximum(diagonal - energy, floor)
 
     converged, energies, vectors = davidson1(
-        lambda trials: [apply(trial) for trial in trials],
+        lambda trials: list(apply(np.array(trials)) if blocks else map(apply, trials)),
         list(guesses),
         precondition,
         tol=np.inf,

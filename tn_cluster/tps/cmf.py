@@ -5,12 +5,11 @@ from collections.abc import Iterable, Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property
 from math import comb
-from typing import TYPE_CHECKING
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
 from tn_cluster.clusters.expansion import Expansion
-from tn_cluster.clusters.occupations import default_occupations
 from tn_cluster.clusters.partition import (
     FockConfiguration,
     Partition,
@@ -20,6 +19,8 @@ from tn_cluster.clusters.partition import (
 from tn_cluster.clusters.sectors import sector_size
 from tn_cluster.hamiltonian import Hamiltonian, Orbitals
 from tn_cluster.hamiltonian.integrals import checked_hamiltonian
+from tn_cluster.orbitals.clustering import find_clusters
+from tn_cluster.orbitals.occupations import default_occupations
 from tn_cluster.runtime import memory
 from tn_cluster.runtime.checks import count
 from tn_cluster.runtime.errors import ConvergenceWarning, InputError
@@ -88,6 +89,7 @@ def cmf(
     *,
     optimize_orbitals: bool = True,
     spin_averaged: bool = False,
+    guess: CMFResult | None = None,
     max_steps: int = 2000,
     progbar: bool = False,
 ) -> CMFResult:
@@ -100,8 +102,9 @@ def cmf(
     Parameters
     ----------
     ham : Hamiltonian
-    clusters : list of lists of int
-        Every orbital in exactly one.
+    clusters : list of lists of int, optional
+        Every orbital in exactly one. By default those of `find_clusters`, whose result also
+        brings its occupations and its localised orbitals.
     occupations : list of (int, int), optional
         (nα, nβ) of each cluster. By default, their rounded Hartree–Fock populations.
     optimize_orbitals : bool
@@ -109,6 +112,8 @@ def cmf(
     spin_averaged : bool
         Give both spins the same field, so that cluster states are eigenstates of S².
         `.energy` is still the expectation value of H.
+    guess : CMFResult, optional
+        Start from its clusters, occupations, rotation and cluster states.
     max_steps : int
         The most quasi-Newton steps.
     progbar : bool
@@ -126,24 +131,37 @@ def cmf(
         If a cluster is too large.
     """
     ham = checked_hamiltonian(ham, "cmf")
-    if clusters is None:
-        raise InputError("cmf needs the clusters, as lists of orbitals like [[0, 1], [2, 3]].")
-    partition = checked_partition(clusters, ham.norb)
     max_steps = count("max_steps", max_steps, 1)
+    if guess is not None and not (
+        isinstance(guess, CMFResult) and guess.hamiltonian.norb == ham.norb
+    ):
+        raise InputError("guess must be a cMF result with as many orbitals as the Hamiltonian.")
     with threaded(), Progress("cMF", progbar) as progress:
+        source: Any = guess or find_clusters(ham) if clusters is None else clusters
+        partition = checked_partition(getattr(source, "clusters", source), ham.norb)
+        start = getattr(guess or source, "rotation", None)
         if occupations is None:
-            fock = default_occupations(ham, partition)
-        else:
-            fock = checked_occupations(occupations, partition, ham.nelec)
+            occupations = getattr(source, "occupations", None)
+        if occupations is None:
+            occupations = default_occupations(
+                ham if start is None else ham.rotated(start), partition
+            )
+        fock = checked_occupations(occupations, partition, ham.nelec)
         _require_room(partition, fock)
-        frame = Frame(ham, partition, fock, bool(spin_averaged), np.eye(ham.norb))
+        frame = Frame(
+            ham, partition, fock, bool(spin_averaged), np.eye(ham.norb) if start is None else start
+        )
+        if guess is not None and (guess.clusters, guess.occupations) == (partition, fock):
+            product = Product(frame, guess.vectors)
+        else:
+            product = relax.first_product(frame)
         move = bool(optimize_orbitals) and len(partition) > 1
-        product, converged = _relaxed(relax.first_product(frame), move, max_steps, progress)
+        product, converged = _relaxed(product, move, max_steps, progress)
         energy = product.energy
         if spin_averaged:
             energy = Product(replace(product.frame, spin_averaged=False), product.vectors).energy
         rotation = product.frame.rotation if move else frame.rotation
-        final = ham.rotated(rotation) if move else ham
+        final = ham if np.array_equal(rotation, np.eye(ham.norb)) else ham.rotated(rotation)
     if not converged:
         message = f"cMF did not converge in {len(progress.history) - 1} steps; raise max_steps."
         warnings.warn(message, ConvergenceWarning, stacklevel=2)

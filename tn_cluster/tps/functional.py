@@ -13,10 +13,9 @@ from functools import cached_property
 
 import numpy as np
 
-from tn_cluster.clusters import meanfield
 from tn_cluster.clusters.local import Excited, LocalHamiltonian
 from tn_cluster.clusters.partition import FockConfiguration, Partition
-from tn_cluster.hamiltonian import Hamiltonian
+from tn_cluster.hamiltonian import Hamiltonian, hartree_fock
 
 
 @dataclass(frozen=True, eq=False)
@@ -58,13 +57,13 @@ class Frame:
     def field(self, densities: Sequence[np.ndarray]) -> np.ndarray:
         """V of each spin, in the orbitals of `ham`."""
         total = sum(u @ d @ u.T for u, d in zip(self.columns, densities, strict=True))
-        return meanfield.field(self.ham.eri, np.asarray(total))
+        return hartree_fock.field(self.ham.eri, np.asarray(total))
 
     def local(self, cluster: int, field: np.ndarray, density: np.ndarray) -> LocalHamiltonian:
         """F_I: the cluster's own Hamiltonian in the `field`, less that of its own `density`."""
         u, eri = self.columns[cluster], self.inside[cluster]
         return LocalHamiltonian(
-            u.T @ (self.ham.h1 + field) @ u - meanfield.field(eri, density), eri
+            u.T @ (self.ham.h1 + field) @ u - hartree_fock.field(eri, density), eri
         )
 
 

@@ -14,12 +14,15 @@ from tn_cluster.clusters.links import reached
 from tn_cluster.clusters.partition import FockConfiguration
 from tn_cluster.clusters.space import Space
 from tn_cluster.clusters.terms import term_table
+from tn_cluster.hamiltonian import Hamiltonian
 from tn_cluster.runtime.errors import InputError
-from tn_cluster.tps.cmf import CMFResult
+from tn_cluster.tps.cmf import CMFResult, cmf
 
 
 def checked_reference(ref: Any, caller: str) -> CMFResult:
-    """`ref`, if it is a cluster mean field."""
+    """`ref`, if it is a cluster mean field. A Hamiltonian gets one over automatic clusters."""
+    if isinstance(ref, Hamiltonian):
+        return cmf(ref)
     if not isinstance(ref, CMFResult):
         raise InputError(
             f"{caller} starts from a cluster mean field, not a {type(ref).__name__}: "

@@ -22,7 +22,13 @@ from tn_cluster.tps.problem import Solution, checked_reference, mean_field_probl
 from tn_cluster.tps.pt2 import is_sound
 from tn_cluster.tps.result import TPSCIResult
 from tn_cluster.tps.selection import Thresholds, grow
-from tn_cluster.tps.tucker import Extrapolator, carried_over, cluster_densities, rotated
+from tn_cluster.tps.tucker import (
+    FIRST_ORDER_WEIGHT,
+    Extrapolator,
+    carried_over,
+    cluster_densities,
+    rotated,
+)
 
 MAX_ROTATIONS = 20
 
@@ -189,7 +195,7 @@ class _Runner:
         densities = cluster_densities(self.terms, solution, old, self.partitioning)
         if extrapolator is not None:
             densities = extrapolator(solution.basis, densities)
-        basis = rotated(solution.basis, densities, old)
+        basis = rotated(solution.basis, densities, max(10 * FIRST_ORDER_WEIGHT * old.select, 1e-14))
         known = carried_over(solution, basis)
         return self._grown(basis, known, np.empty((0, 0)), new, f"Tucker basis {number}")
 

@@ -1,6 +1,6 @@
 """The Tucker rotation: each cluster's states become the eigenvectors of its density matrix."""
 
-from collections.abc import Mapping
+from collections.abc import Container, Mapping
 
 import numpy as np
 
@@ -35,6 +35,11 @@ def cluster_densities(
     space = solution.space.joined(found.space)
     vectors = np.hstack([solution.vectors, np.clip(found.coefficients, -0.3, 0.3)])
     vectors /= np.linalg.norm(vectors, axis=1, keepdims=True) * len(vectors) ** 0.5
+    return densities_of(solution.basis, space, vectors)
+
+
+def densities_of(basis: Basis, space: Space, vectors: np.ndarray) -> Densities:
+    """Summed over the rows of `vectors`."""
     _ = space.focks  # Made once, before the threads ask for it.
 
     def of_cluster(cluster: int) -> Densities:
@@ -42,7 +47,7 @@ def cluster_densities(
         for slot, sector in enumerate(use.sectors):
             rows = np.flatnonzero(use.slots == slot)
             part = reduced_density(space.states[rows, cluster], rest[rows], vectors[:, rows])
-            size = len(solution.basis[cluster, sector].energies)
+            size = len(basis[cluster, sector].energies)
             out[cluster, sector] = np.pad(part, (0, size - len(part)))
         return out
 
@@ -60,20 +65,26 @@ def natural_states(density: np.ndarray, floor: float) -> tuple[np.ndarray, np.nd
     return columns, weights[kept]
 
 
-def rotated(basis: Basis, densities: Mapping[Place, np.ndarray], thresholds: Thresholds) -> Basis:
-    """The natural states first. The rest have too little weight to be defined by it.
+def rotated(
+    basis: Basis, densities: Mapping[Place, np.ndarray], floor: float, fixed: Container[Place] = ()
+) -> Basis:
+    """The natural states first. The rest have a weight below `floor`, too little to define them.
 
-    F_I is diagonalised among those, which keeps their perturbation denominators meaningful.
+    F_I is diagonalised among those, which keeps their perturbation denominators meaningful. The
+    first state of each `fixed` sector stays as it is.
     """
-    floor = max(FIRST_ORDER_WEIGHT * 10 * thresholds.select, 1e-14)
 
     def turned(place: Place) -> Block:
-        block = basis[place]
-        natural, _ = natural_states(densities[place], floor)
+        block, density = basis[place], densities[place]
+        if place in fixed:
+            density = np.pad(density[1:, 1:], (1, 0))
+            density[0, 0] = 1 + density.trace()
+        natural, _ = natural_states(density, floor)
         count = natural.shape[1]
         if not count:
             return block
         turn = np.linalg.qr(natural, mode="complete").Q
+        turn[:, 0] *= np.sign(turn[0, 0]) or 1
         rest = turn[:, count:]
         turn[:, count:] = rest @ np.linalg.eigh(block.projected(rest)).eigenvectors
         matrix = block.projected(turn)

@@ -21,8 +21,7 @@ def solve(job: dict[str, Any], send: Callable[[dict[str, Any]], None]) -> dict[s
     )
     driver.bw.b.Random.rand_seed(1)
     norb, nroots, final = len(job["h1"]), job["nroots"], job["bond_dim"]
-    electrons, twos, irrep = job["target"]
-    driver.initialize_system(norb, electrons, twos, irrep, job["orbsym"])
+    driver.initialize_system(norb, *job["target"], job["irrep"], job["orbsym"])
     mpo = driver.get_qc_mpo(
         np.ascontiguousarray(job["h1"]),
         np.ascontiguousarray(job["eri"]),
@@ -91,7 +90,7 @@ def _start(driver: Any, job: dict[str, Any]) -> tuple[Any, int]:
     if job["start"] is None:
         first = min(FIRST_BOND * nroots, final)
         # Occupations leave out rare sectors, which excited states and tiny systems need.
-        filling = np.clip(job["filling"], 0.1, 1.9) if nroots == 1 and len(job["h1"]) > 10 else None
+        filling = np.clip(job["filling"], 0.1, 1.9) if nroots == 1 and len(job["h1"]) > 8 else None
         return driver.get_random_mps("KET", first, nroots=nroots, occs=filling), first
     mps = tensors.imported(driver, job["start"], nroots)
     first = min(2 * mps.info.bond_dim, final)

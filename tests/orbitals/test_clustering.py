@@ -1,0 +1,104 @@
+"""Automatic clusters on systems whose right answer is known."""
+
+import numpy as np
+import pytest
+from pyscf import gto
+
+import tn_cluster as tnc
+from tests.systems import H8_PAIRS, fci_roots, h8, pi_system, plaquettes, rings
+
+
+def shuffled(ham, seed):
+    order = np.random.default_rng(seed).permutation(ham.norb)
+    return tnc.Hamiltonian(
+        ham.h1[np.ix_(order, order)], ham.eri[np.ix_(*[order] * 4)], nelec=ham.nelec
+    ), order
+
+
+@pytest.mark.parametrize("seed", range(3))
+@pytest.mark.parametrize(
+    ("make", "expected"),
+    [
+        (lambda: pi_system("triphenylene"), np.arange(18).reshape(-1, 6)),
+        (lambda: plaquettes(3), np.arange(36).reshape(-1, 4)),
+        (h8, H8_PAIRS),
+    ],
+)
+def test_rings_plaquettes_and_monomers_are_found_in_shuffled_orbitals(make, expected, seed):
+    ham, order = shuffled(make(), seed)
+    found = tnc.find_clusters(ham)
+    assert sorted(sorted(order[own].tolist()) for own in found) == np.array(expected).tolist()
+    assert set(found.occupations) == {(len(found[0]) // 2,) * 2} and found.rotation is None
+
+
+def test_exchange_and_mutual_information_find_the_monomers():
+    ham, order = shuffled(h8(), 0)
+    for measure in ("exchange", tnc.entanglement(tnc.dmrg(ham, 50))):
+        found = tnc.find_clusters(ham, 3, measure=measure)
+        assert all(any(set(pair) <= set(order[own]) for own in found) for pair in H8_PAIRS)
+    assert (
+        "between clusters" in repr(found.report()) and found.plot().patches and 0 < found.cut < 0.3
+    )
+
+
+def test_canonical_pi_orbitals_are_localised_into_the_rings():
+    ham = pi_system("biphenyl")
+    canonical = ham.rotated(
+        np.linalg.eigh(
+            ham.h1
+            + tnc.hamiltonian.hartree_fock.field(
+                ham.eri, tnc.rdm1(tnc.cmf(ham, rings(ham)), spin_resolved=True)
+            )[0]
+        ).eigenvectors
+    )
+    assert tnc.cmf(canonical).energy == pytest.approx(-454.8287171, abs=2e-7)
+
+
+@pytest.mark.parametrize(
+    ("atoms", "spin"),
+    [
+        ("O 0 0 0; H 0 .76 .59; H 0 -.76 .59", 0),
+        ("C 0 0 0; H 0 1 .4; H 0 -1 .4", 2),
+        ("O 0 0 0; H 0 0 1", 1),
+    ],
+)
+def test_a_hamiltonian_alone_is_enough(atoms, spin):
+    ham = tnc.Hamiltonian.from_pyscf(
+        gto.M(atom=atoms, basis="sto-3g", spin=spin, verbose=0).RHF().run()
+    )
+    assert tnc.tpsci(ham, 1e-8).energy == pytest.approx(fci_roots(ham)[0][0], abs=1e-5)
+
+
+def test_bond_clusters_of_methane_are_four_equal_pairs():
+    atoms = [
+        ("C", (0, 0, 0)),
+        *(("H", 0.627 * np.array(v)) for v in [(1, 1, 1), (1, -1, -1), (-1, 1, -1), (-1, -1, 1)]),
+    ]
+    mf = gto.M(atom=atoms, basis="6-31g", verbose=0).RHF().run()
+    ham = tnc.Hamiltonian.from_pyscf(mf, frozen=1)
+    found = tnc.bond_clusters(ham)
+    assert (
+        list(map(len, found)) == [2, 2, 2, 2, 4, 4]
+        and found.occupations == ((1, 1),) * 4 + ((0, 0),) * 2
+    )
+    ref = tnc.cmf(ham, found, optimize_orbitals=False)
+    assert ref.energy < mf.e_tot - 0.04
+    assert np.ptp([np.linalg.eigvalsh(density[0])[0] for density in ref.densities[:4]]) < 1e-3
+
+
+def test_fragment_clusters_make_distant_monomers_exact():
+    mf = (
+        gto.M(atom="Li 0 0 0; H 0 0 1.6; H 30 0 0; H 30 0 .9", basis="sto-3g", verbose=0)
+        .RHF()
+        .run()
+    )
+    found, ham = (
+        tnc.fragment_clusters(mf, [[2, 3], [0]], frozen=1),
+        tnc.Hamiltonian.from_pyscf(mf, frozen=1),
+    )
+    assert list(map(len, found)) == [2, 5]
+    assert tnc.cmf(ham, found, optimize_orbitals=False).energy == pytest.approx(
+        fci_roots(ham)[0][0], abs=1e-7
+    )
+    with pytest.raises(tnc.InputError, match="from 0 to 3"):
+        tnc.fragment_clusters(mf, [[0, 4]])

@@ -36,7 +36,7 @@ def test_run_prints_the_fci_energy_shows_progress_and_plots(h8_file, tmp_path, c
         (["--clusters", "0-4", "4-7"], "in two clusters"),
         (["--clusters", "0-7", "--eps=-1"], "negative"),
         (["--clusters", "0-7", "--occupations", "4,3"], "sum to"),
-        (["--clusters", "0-7", "--plot", "no/such/folder.png"], "cannot be written"),
+        (["--clusters", "0-7", "--plot", "no/such/folder.png"], "Cannot write"),
         (["--clusters", "0-7", "--plot", "picture.doc"], "no picture format"),
     ],
 )

@@ -66,6 +66,9 @@ def test_natural_orbitals_and_nevpt2_see_the_same_state(method):
     assert np.allclose(
         ours.fcisolver.make_rdm1(ours.ci, 4, 4), np.diag(ours.mo_occ[3:7]), atol=1e-6
     )
+    with pytest.raises(tnc.InputError, match="dense FCI vector"):
+        mrpt.NEVPT(ours).kernel()
+    ours.ci, ours.fcisolver = np.asarray(ours.ci), theirs.fcisolver
     assert mrpt.NEVPT(ours).kernel() == pytest.approx(mrpt.NEVPT(theirs).kernel(), abs=1e-6)
 
 
@@ -77,10 +80,12 @@ def test_x2c_and_a_solvent_model_match_pyscf():
 
 def test_dmrg_takes_an_irrep_and_the_others_refuse_it():
     mf = scf("O 0 0 0; H 0 .76 .59; H 0 -.76 .59", symmetry=True)
-    theirs, ours = both(lambda: mf.CASCI(4, 4), SOLVERS["dmrg"](), lambda mc: mc.set(wfnsym="B1"))
+    theirs, ours = both(
+        lambda: mf.CASCI(4, 4), SOLVERS["dmrg"]().set(mol=mf.mol), lambda mc: mc.set(wfnsym="B1")
+    )
     assert ours.e_tot == pytest.approx(theirs.e_tot, abs=1e-7)
-    with pytest.raises(tnc.InputError, match="irrep"):
-        both(lambda: mf.CASCI(4, 4), SOLVERS["tpsci"](), lambda mc: mc.set(wfnsym="B1"))
+    with pytest.raises(tnc.InputError, match="held to an irrep"):
+        both(lambda: mf.CASCI(4, 4), SOLVERS["tpsci"](), lambda mc: mc.set(wfnsym=2))
 
 
 def test_what_a_method_cannot_do_is_an_error():

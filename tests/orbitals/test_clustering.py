@@ -5,7 +5,8 @@ import pytest
 from pyscf import gto
 
 import tn_cluster as tnc
-from tests.systems import H8_PAIRS, fci_roots, h8, pi_system, plaquettes, rings
+from tests.systems import H8_PAIRS, fci_roots, h8, pi_system, plaquettes
+from tn_cluster.hamiltonian import hartree_fock
 
 
 def shuffled(ham, seed):
@@ -34,23 +35,19 @@ def test_rings_plaquettes_and_monomers_are_found_in_shuffled_orbitals(make, expe
 def test_exchange_and_mutual_information_find_the_monomers():
     ham, order = shuffled(h8(), 0)
     for measure in ("exchange", tnc.entanglement(tnc.dmrg(ham, 50))):
-        found = tnc.find_clusters(ham, 3, measure=measure)
+        found = tnc.find_clusters(ham, 2, measure=measure)
         assert all(any(set(pair) <= set(order[own]) for own in found) for pair in H8_PAIRS)
     assert (
         "between clusters" in repr(found.report()) and found.plot().patches and 0 < found.cut < 0.3
     )
 
 
-def test_canonical_pi_orbitals_are_localised_into_the_rings():
+@pytest.mark.parametrize("kind", ["canonical", "scrambled"])
+def test_delocalised_pi_orbitals_are_localised_into_the_rings(kind):
     ham = pi_system("biphenyl")
-    canonical = ham.rotated(
-        np.linalg.eigh(
-            ham.h1
-            + tnc.hamiltonian.hartree_fock.field(
-                ham.eri, tnc.rdm1(tnc.cmf(ham, rings(ham)), spin_resolved=True)
-            )[0]
-        ).eigenvectors
-    )
+    fock = ham.h1 + hartree_fock.field(ham.eri, hartree_fock.mean_field_densities(ham))[0]
+    matrix = fock if kind == "canonical" else np.random.default_rng(0).normal(size=(12, 12))
+    canonical = ham.rotated(np.linalg.eigh(matrix).eigenvectors)
     assert tnc.cmf(canonical).energy == pytest.approx(-454.8287171, abs=2e-7)
 
 

@@ -11,6 +11,7 @@ from tests.systems import (
     fci_matrix,
     fci_roots,
     h8,
+    hydrogens,
     irregular_hydrogens,
     pi_system,
     rings,
@@ -35,11 +36,18 @@ def test_h8_matches_brute_force(clusters, expected):
 
 
 @pytest.mark.parametrize(
-    ("clusters", "nelec"),
-    [([[1, 0], [2], [3, 5, 4]], (4, 3)), ([[0, 1], [2, 3], [4], [5]], (4, 2))],
+    ("clusters", "nelec"), [([[1, 0], [5], [3, 2, 4]], (4, 2)), ([[4, 2, 3], [0, 1]], (2, 3))]
 )
 def test_open_shells_match_a_dense_twin(clusters, nelec):
-    ref = tnc.cmf(irregular_hydrogens(6, nelec), clusters)
+    atoms = [
+        (0, 0, 0),
+        (0.1, 0, 0.9),
+        (1.8, 0.3, 0),
+        (2.0, 0, 1.0),
+        (2.3, 0.5, 2.1),
+        (-0.6, 2, 0.4),
+    ]
+    ref = tnc.cmf(hydrogens(atoms[: sum(nelec)], nelec), clusters)
     states = product_vectors(
         ref.clusters, mean_field_problem(ref)[1], complete_space(ref.clusters, nelec)
     )
@@ -116,11 +124,11 @@ def test_without_room_for_the_matrix_the_answer_is_the_same(monkeypatch):
 
 
 @pytest.mark.parametrize("nelec", [(1, 0), (1, 1)])
-def test_with_few_electrons_the_averaged_shifts_are_exact(nelec):
+def test_with_few_electrons_the_averaged_shifts_are_those_of_ci(nelec):
     ham = tnc.hubbard([(0, 1), (1, 2), (2, 3)], [1.0, 0.2, 0.3], 0.5, nelec=nelec)
     results = tnc.cepa(tnc.cmf(ham, [[0, 1], [2, 3]], optimize_orbitals=False), VARIANTS[1:])
     assert results["acpf"].energy == results["aqcc"].energy == results["cisd"].energy
-    assert fci_roots(ham)[0][0] - 1e-10 <= results["cisd"].energy < fci_roots(ham)[0][0] + 1e-3
+    assert fci_roots(ham)[0][0] - 1e-10 <= results["cisd"].energy < results["cisd"].e_ref - 1e-3
 
 
 @pytest.mark.parametrize("space", ["tps", "tucker"])

@@ -51,5 +51,6 @@ def extrapolate(results: Iterable[Any], *, root: int = 0) -> Extrapolation:
     for name, value in points[0].series.items():
         if any(point.series[name] != value for point in points):
             raise InputError(f"The results have different {name}, so they do not lie on one line.")
-    energies = np.array([getattr(result, "energies", [result.energy])[root] for result in series])
-    return fitted(points[0].measure, np.array([point.distance for point in points]), energies)
+    return fitted(
+        points[0].measure, *np.transpose([(point.distance, point.energy) for point in points])
+    )

@@ -1,5 +1,6 @@
 """The first-order interacting space of a vector: H applied to it, screened, outside its space."""
 
+from concurrent.futures import Executor
 from dataclasses import dataclass
 from math import inf
 
@@ -12,16 +13,17 @@ from tn_cluster.clusters.kernels.action import Kets, Stack
 from tn_cluster.clusters.kernels.perturbation import (
     SMALLEST_GAP,
     Cutoffs,
-    Targets,
     perturb_targets,
 )
 from tn_cluster.clusters.kernels.tally import Tally
 from tn_cluster.clusters.levels import levels
-from tn_cluster.clusters.packing import grouped_keys, layout
+from tn_cluster.clusters.packing import layout
 from tn_cluster.clusters.partition import FockConfiguration
 from tn_cluster.clusters.sectors import sector_size
 from tn_cluster.clusters.space import Space
+from tn_cluster.clusters.targets import Sampling, TargetPlan
 from tn_cluster.runtime import memory
+from tn_cluster.runtime.executors import shared_map
 from tn_cluster.runtime.threads import Scratch, parallel_map, thread_count
 
 NOISE = 1e-15
@@ -30,12 +32,15 @@ NOISE = 1e-15
 TALLY_ENTRIES = 1 << 22
 """The most product states that a thread holds at once. Larger targets take several passes."""
 
+_EXECUTOR_PARTS = 61
+
 
 @dataclass(frozen=True, eq=False)
 class FirstOrder:
     """The second-order energy of each root, and the product states Q that were asked for."""
 
     energies: np.ndarray
+    variances: np.ndarray  # Of the energies, if the targets were sampled.
     space: Space
     images: np.ndarray  # (root, Q): ⟨Q|H|Ψ⟩
     gaps: np.ndarray  # (root, Q): the denominators, which are negative in a sound expansion.
@@ -59,6 +64,8 @@ def first_order(
     search: float = 0.0,
     weight: float = inf,
     coupling: float = inf,
+    sampling: Sampling | None = None,
+    executor: Executor | None = None,
 ) -> FirstOrder:
     """Perturb each row of `vectors`, whose zeroth-order energies (less the constant) are `zeroth`.
 
@@ -67,52 +74,97 @@ def first_order(
     |c1|² above `weight`, or |⟨Q|H|Ψ⟩| above `coupling`, in an order that no thread count changes.
     """
     cutoffs = Cutoffs(max(float(screen), NOISE), float(weight), float(coupling))
-    sizes = np.abs(vectors).max(axis=0)
-    # The leading state of each root is always searched, however high the threshold.
-    sizes *= (sizes > max(search, NOISE)) | (sizes >= np.abs(vectors).max(axis=1).min())
-    active = np.flatnonzero(sizes)
-    table, active_rows, places = columns(
-        couplings, basis, space[active], sizes[active], cutoffs.screen
+    job = (
+        couplings,
+        basis,
+        space,
+        vectors,
+        np.array(zeroth, float),
+        partitioning,
+        cutoffs,
+        search,
+        sampling,
     )
-    rows = np.zeros(space.states.shape, np.int64)
-    rows[active] = active_rows
-    kets = _kets(couplings, space, vectors, sizes, rows)
-    targets, batches = _targets(couplings, kets, cutoffs.screen)
-    diagonals = levels(couplings.table, basis, places, partitioning)
-    zeroth = np.array(zeroth, float)
-    entries = _tally_size(kets)
-    scratch = Scratch(lambda: _workspace(couplings, kets, entries))
-    held = [0]
-
-    def perturb(chosen: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-        found = perturb_targets(
-            couplings.terms,
-            table,
-            kets,
-            diagonals,
-            zeroth,
-            cutoffs,
-            targets,
-            chosen,
-            *scratch.get(),
+    if executor is None:
+        action = _Action(*job)
+        tasks = [(part, action.plan.parts) for part in range(action.plan.parts)]
+        # Many batches share out the work by themselves; a few are each shared among the threads.
+        found = (
+            list(map(action.batch, tasks)) if len(tasks) < 8 else parallel_map(action.batch, tasks)
         )
-        held[0] += len(found[0])
-        # Unpacked, joined to the space and sorted, a product state takes this many bytes.
-        each = 24 * space.states.shape[1] + 48 * len(vectors)
-        memory.require(each * held[0], f"Listing {held[0]:,} product states", "Raise eps.")
-        return found
-
-    labels, numbers = map(np.concatenate, zip(*parallel_map(perturb, batches), strict=True))
-    gaps = zeroth[:, None] - numbers[:, -1]
-    worst = int(targets.largest.argmax())
+    else:
+        tasks = [(part, _EXECUTOR_PARTS) for part in range(_EXECUTOR_PARTS)]
+        answers = dict(shared_map(executor, _Action, job, _Action.batch, tasks))
+        found = [answers[number] for number in range(len(tasks))]
+    worst = max(found, key=lambda own: own.largest)
     return FirstOrder(
-        targets.energies.sum(axis=0),
-        Space.of(targets.focks[labels[:, -1]], kets.layout.unpack(labels)),
-        np.ascontiguousarray(numbers[:, :-1].T),
-        np.where(np.abs(gaps) > SMALLEST_GAP, gaps, -SMALLEST_GAP),
-        float(targets.largest[worst]),
-        tuple(map(tuple, targets.focks[worst].tolist())),
+        np.sum([own.energies for own in found], axis=0),
+        np.sum([own.variances for own in found], axis=0),
+        found[0].space.joined(*(own.space for own in found[1:])),
+        np.hstack([own.images for own in found]),
+        np.hstack([own.gaps for own in found]),
+        worst.largest,
+        worst.largest_at,
     )
+
+
+class _Action:
+    """Everything that the targets share. Each batch of them is then independent."""
+
+    def __init__(
+        self,
+        couplings: Couplings,
+        basis: Basis,
+        space: Space,
+        vectors: np.ndarray,
+        zeroth: np.ndarray,
+        partitioning: str,
+        cutoffs: Cutoffs,
+        search: float,
+        sampling: Sampling | None,
+    ) -> None:
+        sizes = np.abs(vectors).max(axis=0)
+        # The leading state of each root is always searched, however high the threshold.
+        sizes *= (sizes > max(search, NOISE)) | (sizes >= np.abs(vectors).max(axis=1).min())
+        active = np.flatnonzero(sizes)
+        table, active_rows, places = columns(
+            couplings, basis, space[active], sizes[active], cutoffs.screen
+        )
+        rows = np.zeros(space.states.shape, np.int64)
+        rows[active] = active_rows
+        kets = _kets(couplings, space, vectors, sizes, rows)
+        diagonals, entries = levels(couplings.table, basis, places, partitioning), _tally_size(kets)
+        self.plan = TargetPlan(couplings, kets, cutoffs.screen, sampling)
+        self._arguments = couplings.terms, table, kets, diagonals, zeroth, cutoffs
+        self._scratch = Scratch(lambda: _workspace(couplings, kets, entries))
+        # Unpacked, joined to the space and sorted, a product state takes this many bytes.
+        self._each, self._held = 24 * space.states.shape[1] + 48 * len(vectors), 0
+
+    def batch(self, part: tuple[int, int]) -> FirstOrder:
+        """One of several parts of the targets."""
+        (*_, kets, _, zeroth, _), (targets, tasks, odds) = self._arguments, self.plan.batch(*part)
+
+        def perturb(chosen: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+            found = perturb_targets(*self._arguments, targets, chosen, *self._scratch.get())
+            self._held += len(found[0])
+            memory.require(
+                self._each * self._held, f"Listing {self._held:,} product states", "Raise eps."
+            )
+            return found
+
+        labels, numbers = map(np.concatenate, zip(*parallel_map(perturb, tasks), strict=True))
+        gaps, shares = zeroth[:, None] - numbers[:, -1], targets.energies / odds[:, None]
+        return FirstOrder(
+            shares.sum(axis=0),
+            (1 - odds) @ shares**2,
+            Space.of(targets.focks[labels[:, -1]], kets.layout.unpack(labels)),
+            np.ascontiguousarray(numbers[:, :-1].T),
+            np.where(np.abs(gaps) > SMALLEST_GAP, gaps, -SMALLEST_GAP),
+            float(targets.largest.max(initial=0)),
+            tuple(map(tuple, targets.focks[targets.largest.argmax()].tolist()))
+            if len(odds)
+            else (),
+        )
 
 
 def _largest_sectors(couplings: Couplings) -> np.ndarray:
@@ -133,43 +185,6 @@ def _kets(
         rows[order],
         packing,
     )
-
-
-def _targets(couplings: Couplings, kets: Kets, screen: float) -> tuple[Targets, list[np.ndarray]]:
-    """Group the (source, term) pairs by where they lead, and cut the groups into tasks."""
-    terms, count = couplings.terms, len(couplings.sizes)
-    leading = kets.sizes[kets.starts[:-1]]
-    by_strength = np.argsort(-terms.strengths, kind="stable")
-    # The strongest terms are the F_I. One of them ties each source to itself as a target.
-    lengths = np.searchsorted(-terms.strengths[by_strength], -screen / np.maximum(leading, 1e-200))
-    lengths = np.maximum(lengths, 1)
-    memory.require(100 * int(lengths.sum()), "The list of terms to apply", "Raise eps_screen.")
-    sources = np.repeat(np.arange(len(leading)), lengths)
-    chosen = by_strength[np.arange(len(sources)) - (lengths.cumsum() - lengths)[sources]]
-
-    # With a margin of two on each side, a step out of a cluster's range stays in its own digit.
-    packing = layout(np.repeat(couplings.sizes, 2) + 4)
-    units = packing.pack(np.eye(2 * count, dtype=np.int64)).reshape(count, 2, -1)
-    steps = np.einsum("tfs,tfsw->tw", terms.changes, units[terms.clusters])
-    keys = packing.pack(kets.focks.reshape(len(leading), -1) + 2)[sources] + steps[chosen]
-    groups = grouped_keys(keys)
-    focks = (packing.unpack(keys[groups.firsts]) - 2).astype(np.int8).reshape(-1, count, 2)
-    pairs = np.column_stack([sources, chosen])[groups.order]
-
-    norms = np.add.reduceat(kets.sizes, kets.starts[:-1])
-    work = norms[pairs[:, 0]] * np.minimum(terms.strengths, 0.1)[pairs[:, 1]]
-    possible = ((focks >= 0) & (focks <= np.array(couplings.sizes)[:, None])).all(axis=(1, 2))
-    order = np.argsort(-np.add.reduceat(work, groups.starts[:-1]), kind="stable")
-    order = order[possible[order]]
-    cuts = np.concatenate([np.geomspace(1, len(order), 24), np.linspace(0, len(order), 16)])
-    targets = Targets(
-        focks,
-        groups.starts,
-        pairs,
-        np.zeros((len(focks), kets.coefficients.shape[1])),
-        np.zeros(len(focks)),
-    )
-    return targets, [part for part in np.split(order, np.unique(cuts.astype(int))) if len(part)]
 
 
 def _tally_size(kets: Kets) -> int:

@@ -1,7 +1,8 @@
 """The many-electron states of each cluster, made sector by sector when they are first needed."""
 
 from collections.abc import Iterable, Mapping
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
+from math import comb
 from typing import Self
 
 import numpy as np
@@ -53,12 +54,16 @@ class Block:
 class Basis:
     """Cluster states. A sector that is not in `blocks` gets the eigenstates of its F_I.
 
-    `anchors` picks the first state where the lowest level of a sector is degenerate.
+    `anchors` picks the first state where the lowest level of a sector is degenerate. A `truncated`
+    basis has no states beyond its `blocks`. In a `mirrored` one, the states of (nβ, nα) are those
+    of (nα, nβ) with every spin flipped.
     """
 
     local: tuple[LocalHamiltonian, ...]
     blocks: dict[Place, Block] = field(default_factory=dict)
     anchors: Mapping[Place, np.ndarray] = field(default_factory=dict)
+    truncated: bool = False
+    mirrored: bool = False
 
     def __getitem__(self, place: Place) -> Block:
         if place not in self.blocks:
@@ -66,7 +71,9 @@ class Basis:
         return self.blocks[place]
 
     def size(self, place: Place) -> int:
-        """The number of determinants."""
+        """The number of states."""
+        if self.truncated:
+            return len(self.blocks[place].energies) if place in self.blocks else 0
         return sector_size(self.local[place[0]].norb, place[1])
 
     def require(self, places: Iterable[Place]) -> list[Place]:
@@ -81,26 +88,69 @@ class Basis:
                 8 * (squares + 4 * self.size(largest) ** 2),
                 f"Cluster {cluster} is too large: its {self.local[cluster].norb} orbitals have "
                 f"{self.size(largest):,} states in the sector {sector}, and the cluster basis",
-                "Split it into smaller clusters.",
+                "Split it into smaller clusters, or give tpsci max_states.",
             )
         return ordered
 
     def prepare(self, places: Iterable[Place]) -> None:
         """Make several sectors at once, in parallel."""
-        missing = self.require(places)
-        self.blocks.update(zip(missing, parallel_map(self._eigenstates, missing), strict=True))
+        missing = list(dict.fromkeys(map(self.original, self.require(places))))
+        self.blocks.update(
+            self._completed(
+                dict(zip(missing, parallel_map(self._eigenstates, missing), strict=True))
+            )
+        )
+
+    def original(self, place: Place) -> Place:
+        """The one of a sector and its mirror image that is computed."""
+        return (place[0], max(place[1], place[1][::-1])) if self.mirrored else place
 
     def replaced(self, blocks: Mapping[Place, Block]) -> Self:
         """A basis with other states in some sectors."""
-        return type(self)(self.local, {**self.blocks, **blocks}, self.anchors)
+        return replace(self, blocks=self.blocks | self._completed(blocks))
+
+    def _completed(self, blocks: Mapping[Place, Block]) -> dict[Place, Block]:
+        images = {}
+        for (cluster, (alpha, beta)), block in blocks.items():
+            if self.mirrored and alpha > beta:
+                shape = comb(self.local[cluster].norb, alpha), -1, len(block.energies)
+                vectors = block.vectors.reshape(shape).swapaxes(0, 1).reshape(block.vectors.shape)
+                images[cluster, (beta, alpha)] = replace(
+                    block, vectors=np.ascontiguousarray(vectors)
+                )
+        return images | dict(blocks)
 
     def _eigenstates(self, place: Place) -> Block:
-        energies, vectors = np.linalg.eigh(self.local[place[0]].dense(place[1]))
+        local, sector = self.local[place[0]], place[1]
+        matrix = local.dense(sector)
+        if self.mirrored and sector[0] == sector[1] and len(matrix) > 50:
+            energies, vectors = _by_spin_parity(matrix)
+        else:
+            energies, vectors = np.linalg.eigh(matrix)
         if place in self.anchors:
             level = int((energies < energies[0] + _DEGENERATE).sum())
             overlaps = vectors[:, :level].T @ self.anchors[place]
             turn = np.linalg.qr(overlaps[:, None], mode="complete").Q
             vectors[:, :level] = vectors[:, :level] @ turn
             if level > 1:
-                return Block.spanning(self.local[place[0]], place[1], vectors)
+                return Block.spanning(local, sector, vectors)
         return Block(np.ascontiguousarray(vectors), energies)
+
+
+def _by_spin_parity(matrix: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """`eigh` of a matrix that commutes with flipping all spins, in two halves."""
+    size = round(len(matrix) ** 0.5)
+    energies, vectors = [], []
+    for sign, (i, j) in ((1, np.triu_indices(size)), (-1, np.triu_indices(size, 1))):
+        one, other, scale = i * size + j, j * size + i, np.where(i == j, 0.5, 0.5**0.5)
+        rows = matrix[one]
+        values, turn = np.linalg.eigh(
+            2 * scale[:, None] * (rows[:, one] + sign * rows[:, other]) * scale
+        )
+        whole = np.zeros((len(matrix), len(values)))
+        whole[one] = scale[:, None] * turn
+        whole[other] += sign * scale[:, None] * turn
+        energies.append(values)
+        vectors.append(whole)
+    order = np.argsort(np.concatenate(energies), kind="stable")
+    return np.concatenate(energies)[order], np.hstack(vectors)[:, order]

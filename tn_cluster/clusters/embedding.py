@@ -5,6 +5,7 @@ from collections.abc import Sequence
 import numpy as np
 
 from tn_cluster.hamiltonian import Hamiltonian, hartree_fock
+from tn_cluster.orbitals.localise import transformed
 
 
 def embedded(
@@ -23,10 +24,36 @@ def embedded(
     full = np.setdiff1d(np.flatnonzero(filling > 1), active)
 
     core = np.array([columns[:, full] @ columns[:, full].T] * 2)
-    u, eri = np.hstack([np.eye(ham.norb)[:, list(fragment)], columns[:, active]]), ham.eri
-    for _ in range(4):
-        eri = eri.reshape(ham.norb, -1).T @ u
-    h1 = u.T @ (ham.h1 + hartree_fock.field(ham.eri, core)[0]) @ u
-    size = u.shape[1]
-    alpha, beta = (int(np.clip(n - len(full), 0, size)) for n in ham.nelec)
-    return Hamiltonian(h1, eri.reshape((size,) * 4), nelec=(alpha, beta))
+    return _frozen(ham, fragment, columns[:, active], core)
+
+
+def exchange_embedded(
+    ham: Hamiltonian, fragment: Sequence[int], densities: np.ndarray, bath: int
+) -> Hamiltonian:
+    """The same, with the bath that exchange couples to the fragment (TPSCI paper, Appendix A).
+
+    The density of each spin in the rest is rounded to whole electrons, and frozen.
+    """
+    rest = np.setdiff1d(np.arange(ham.norb), fragment)
+    coupling = np.einsum("prsq,rs->pq", ham.eri[list(fragment)], densities.sum(0))[:, rest]
+    if np.abs(coupling).max(initial=0) < 1e-10:  # A lattice.
+        coupling = ham.h1[np.ix_(fragment, rest)]
+    _, values, turn = np.linalg.svd(coupling)
+    inner, outer = np.hsplit(
+        np.eye(ham.norb)[:, rest] @ turn.T, [min(int((values > 1e-8).sum()), bath)]
+    )
+    core = np.zeros_like(densities)
+    for spin, density in enumerate(densities):
+        filling, natural = np.linalg.eigh(-outer.T @ density @ outer)
+        full = outer @ natural[:, : round(-filling.sum())]
+        core[spin] = full @ full.T
+    return _frozen(ham, fragment, inner, core)
+
+
+def _frozen(
+    ham: Hamiltonian, fragment: Sequence[int], bath: np.ndarray, core: np.ndarray
+) -> Hamiltonian:
+    u = np.hstack([np.eye(ham.norb)[:, list(fragment)], bath])
+    h1 = u.T @ (ham.h1 + hartree_fock.field_of(ham, core).mean(0)) @ u
+    counts = np.clip(np.array(ham.nelec) - np.einsum("spp->s", core).round(), 0, u.shape[1])
+    return Hamiltonian(h1, transformed(ham.eri, u, u, u, u), nelec=counts.astype(int).tolist())

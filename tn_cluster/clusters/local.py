@@ -75,6 +75,7 @@ class LocalHamiltonian:
         """H times the state."""
         one, two = self._integrals
         alpha, beta, vector = state.alpha, state.beta, state.vector
+        two = two.reshape(self.norb, self.norb, -1).swapaxes(0, 1).reshape(two.shape)
         field = (two @ state.summed).reshape(-1, alpha.size, beta.size)
         for_alpha = field + one[0][:, None, None] * vector
         for_beta = (field + one[1][:, None, None] * vector).transpose(0, 2, 1)
@@ -89,8 +90,10 @@ class LocalHamiltonian:
         plain = [table.forward.toarray().reshape(len(two), -1) for table in tables]
         dressed = [two @ block for block in plain]
         matrix = (2 * dressed[0].T @ plain[1]).reshape(na, na, nb, nb).transpose(0, 2, 1, 3).copy()
+        # `backward` applies q†p, so the pair is turned first; S² has no symmetry between the two.
+        turned = [own.reshape(self.norb, self.norb, -1).swapaxes(0, 1) for own in dressed]
         same_spin = [
-            table.backward @ dressed[spin].reshape(-1, table.size)
+            table.backward @ turned[spin].reshape(-1, table.size)
             + (one[spin] @ plain[spin]).reshape(table.size, -1)
             for spin, table in enumerate(tables)
         ]

@@ -66,7 +66,7 @@ def term_table(
     """Split `ham` over `partition`. Each density has the shape (spin, orbital, orbital)."""
     if densities is None:
         densities = [np.zeros((2, len(orbitals), len(orbitals))) for orbitals in partition]
-    fock = ham.h1 + hartree_fock.field(ham.eri, meanfield.assembled(partition, densities))
+    fock = ham.h1 + hartree_fock.field_of(ham, meanfield.assembled(partition, densities))
 
     constant, local = ham.ecore, []
     for orbitals, density in zip(partition, densities, strict=True):
@@ -75,7 +75,7 @@ def term_table(
         constant -= 0.5 * np.vdot(h1 - ham.h1[meanfield.block(orbitals)], density)
         local.append(LocalHamiltonian(h1, eri))
 
-    clusters, kinds = _nonzero_terms(partition, fock, ham.eri)
+    clusters, kinds = _nonzero_terms(partition, fock, ham)
     codes, first, sizes = all_products(partition)
     exists = sizes[clusters, kinds].all(axis=1)
     clusters, kinds = clusters[exists], kinds[exists]
@@ -125,9 +125,17 @@ def _largest(tensor: np.ndarray, partition: Partition) -> np.ndarray:
 
 
 def _nonzero_terms(
-    partition: Partition, fock: np.ndarray, eri: np.ndarray
+    partition: Partition, fock: np.ndarray, ham: Hamiltonian
 ) -> tuple[np.ndarray, np.ndarray]:
-    one, two = _largest(np.abs(fock).max(0), partition), _largest(eri, partition)
+    one = _largest(np.abs(fock).max(0), partition)
+    if ham._nonzero is None:
+        two = _largest(ham.eri, partition)
+    else:
+        homes = np.repeat(np.arange(len(partition)), list(map(len, partition)))[
+            np.argsort(sum(partition, ()))
+        ]
+        two = np.zeros((len(partition),) * 4)
+        np.maximum.at(two, tuple(homes[ham._nonzero.T]), np.abs(ham.eri[tuple(ham._nonzero.T)]))
     two = np.maximum(two, np.maximum(two.transpose(0, 2, 1, 3), two.transpose(0, 3, 2, 1)))
     clusters, kinds = [np.empty((0, 4), np.int64)], [np.empty((0, 4), np.int64)]
     for order in range(2, min(4, len(partition)) + 1):

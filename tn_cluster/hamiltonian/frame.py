@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import hashlib
 from dataclasses import dataclass
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 from numpy.typing import ArrayLike
@@ -57,6 +57,13 @@ class Orbitals:
         norb = len(self.rotation)
         rotated = "" if np.array_equal(self.rotation, np.eye(norb)) else ", rotated"
         return f"Orbitals({self.origin!r}, norb={norb}{rotated})"
+
+
+class Dipole(NamedTuple):
+    """μ = constant + Σ matrices[:, p, q] p†q, in atomic units, about the origin."""
+
+    matrices: np.ndarray
+    constant: np.ndarray
 
 
 def fingerprint(*arrays: ArrayLike) -> str:

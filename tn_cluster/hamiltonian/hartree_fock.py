@@ -13,12 +13,23 @@ def field(eri: np.ndarray, density: np.ndarray) -> np.ndarray:
     return coulomb - exchange.transpose(1, 0, 2)
 
 
+def field_of(ham: Hamiltonian, density: np.ndarray) -> np.ndarray:
+    """`field` of a whole Hamiltonian. A lattice's few integrals are visited one by one."""
+    if ham._nonzero is None:
+        return field(ham.eri, density)
+    p, q, r, s = ham._nonzero.T
+    values, out = ham.eri[p, q, r, s], np.zeros_like(density)
+    np.add.at(out, (slice(None), p, q), values * density.sum(0)[r, s])
+    np.add.at(out, (slice(None), p, s), -values * density[:, q, r])
+    return out
+
+
 def mean_field_densities(ham: Hamiltonian) -> np.ndarray:
     """Rough densities of each spin, in one spin-averaged field. Optimal damping cannot diverge."""
     densities = np.multiply.outer(np.array(ham.nelec) / ham.norb, np.eye(ham.norb))
 
     def averaged(density: np.ndarray) -> np.ndarray:
-        return field(ham.eri, np.array([density.mean(0)] * 2))[0]
+        return field_of(ham, np.array([density.mean(0)] * 2))[0]
 
     fock = ham.h1 + averaged(densities)
     for cycle in range(30):

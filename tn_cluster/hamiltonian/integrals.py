@@ -12,7 +12,7 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from tn_cluster.hamiltonian import checks, fcidump, pyscf_objects, symmetry
-from tn_cluster.hamiltonian.frame import Orbitals, fingerprint
+from tn_cluster.hamiltonian.frame import Dipole, Orbitals, fingerprint
 from tn_cluster.runtime.errors import InputError
 
 logger = logging.getLogger(__name__)
@@ -47,6 +47,8 @@ class Hamiltonian:
     orbsym : tuple of int, or None
     orbitals : Orbitals
         Which orbitals the integrals are in.
+    dipole : Dipole or None
+        The dipole operator, if the integrals came from a molecule in PySCF.
 
     Raises
     ------
@@ -62,6 +64,8 @@ class Hamiltonian:
     nelec: tuple[int, int]
     orbsym: tuple[int, ...] | None
     orbitals: Orbitals
+    dipole: Dipole | None
+    _nonzero: np.ndarray | None
 
     def __init__(
         self,
@@ -85,6 +89,8 @@ class Hamiltonian:
                 "nelec": nelec,
                 "orbsym": None if orbsym is None else symmetry.checked_labels(orbsym, h1, eri),
                 "orbitals": Orbitals(f"integrals:{fingerprint(h1, eri)}", np.eye(norb)),
+                "dipole": None,
+                "_nonzero": np.argwhere(eri) if np.count_nonzero(eri) <= eri.size / 1000 else None,
             }
         )
 
@@ -119,7 +125,11 @@ class Hamiltonian:
         if orbsym is not None and not symmetry.obeyed(orbsym, ham.h1, ham.eri):
             logger.info("The orbitals are not symmetry-adapted; orbsym is dropped.")
             orbsym = None
-        return replaced(ham, orbsym=orbsym, orbitals=Orbitals(space.origin, np.eye(ham.norb)))
+        orbitals, dipole = (
+            Orbitals(space.origin, np.eye(ham.norb)),
+            pyscf_objects.dipole(obj, mo_coeff, frozen),
+        )
+        return replaced(ham, orbsym=orbsym, orbitals=orbitals, dipole=dipole)
 
     @classmethod
     def from_fcidump(cls, path: str | os.PathLike[str]) -> Hamiltonian:
@@ -177,6 +187,8 @@ class Hamiltonian:
             eri=eri.reshape(self.eri.shape),
             orbsym=None if self.orbsym is None else symmetry.rotated_labels(self.orbsym, u),
             orbitals=Orbitals(self.orbitals.origin, self.orbitals.rotation @ u),
+            dipole=self.dipole and Dipole(u.T @ self.dipole.matrices @ u, self.dipole.constant),
+            _nonzero=None,
         )
 
     def __setstate__(self, state: dict[str, Any]) -> None:
@@ -216,3 +228,16 @@ def identity(ham: Hamiltonian) -> tuple[Any, ...]:
         ham.eri @ generic[0] @ generic[1] @ generic[0] @ generic[1],
     )
     return ham.norb, ham.nelec, *(round(float(value), 5) for value in sums)
+
+
+def checked_twos(ham: Hamiltonian, spin: Any) -> int:
+    """`spin` as 2S, if the electrons can have it."""
+    electrons = sum(ham.nelec)
+    possible = range(
+        abs(ham.nelec[0] - ham.nelec[1]), min(electrons, 2 * ham.norb - electrons) + 1, 2
+    )
+    if checks.whole_number(spin) not in possible:
+        raise InputError(
+            f"spin is 2S, and for nelec={ham.nelec} one of {list(possible)}, not {spin!r}."
+        )
+    return int(spin)

@@ -8,7 +8,7 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from tn_cluster.hamiltonian import checks
-from tn_cluster.hamiltonian.frame import fingerprint
+from tn_cluster.hamiltonian.frame import Dipole, fingerprint
 from tn_cluster.runtime.errors import InputError
 
 logger = logging.getLogger(__name__)
@@ -264,3 +264,16 @@ def active_orbitals(obj: Any, frozen: int) -> np.ndarray:
     """The AO coefficients of the orbitals of `Hamiltonian.from_pyscf(obj, frozen=frozen)`."""
     first = getattr(obj, "ncore", frozen)
     return np.asarray(obj.mo_coeff)[:, first : first + obj.ncas if hasattr(obj, "ncas") else None]
+
+
+def dipole(obj: Any, mo_coeff: ArrayLike | None, frozen: int) -> Dipole | None:
+    """Over the active orbitals, with the nuclei and the core in its constant. A model has none."""
+    mol, mo = obj.mol, np.asarray(obj.mo_coeff if mo_coeff is None else mo_coeff)
+    if not mol.natm or mol.nao != len(mo):
+        return None
+    first = getattr(obj, "ncore", frozen)
+    mo = mo[:, : first + obj.ncas if hasattr(obj, "ncas") else None]
+    with mol.with_common_origin((0, 0, 0)):
+        matrices = -mo.T @ mol.intor("int1e_r") @ mo
+    core = 2 * np.einsum("xii->x", matrices[:, :first, :first])
+    return Dipole(matrices[:, first:, first:].copy(), mol.atom_charges() @ mol.atom_coords() + core)

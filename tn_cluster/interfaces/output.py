@@ -1,32 +1,21 @@
 """What the commands print and draw."""
 
-import os
 from collections.abc import Sequence
 from pathlib import Path
 from typing import Any
 
 from tn_cluster.analysis.comparison import Comparison
 from tn_cluster.runtime.errors import InputError
-
-
-def check_target(path: str | None) -> None:
-    """Refuse, before any work, a file that could not be written."""
-    if path is None:
-        return
-    target = Path(path)
-    if target.is_dir() or not target.parent.is_dir() or not os.access(target.parent, os.W_OK):
-        raise InputError(
-            f"{path} cannot be written; name a file in a folder that you can write to."
-        )
+from tn_cluster.runtime.files import require_writable
 
 
 def check_plot(path: str | None) -> None:
-    """As `check_target`, for a picture."""
+    """Refuse, before any work, a picture that could not be written."""
     if path is None:
         return
     from matplotlib.backend_bases import FigureCanvasBase
 
-    check_target(path)
+    require_writable(path)
     if Path(path).suffix.lower()[1:] not in FigureCanvasBase.get_supported_filetypes():
         raise InputError(f"{path} names no picture format; end it in .png, .pdf or .svg.")
 

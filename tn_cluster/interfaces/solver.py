@@ -6,12 +6,13 @@ from functools import cached_property
 from typing import Any
 
 import numpy as np
-from pyscf import lib
+from pyscf import lib, symm
 
 import tn_cluster as tnc
 from tn_cluster.clusters.sectors import in_rotated_orbitals
-from tn_cluster.hamiltonian import Hamiltonian, symmetry
+from tn_cluster.hamiltonian import Hamiltonian, hartree_fock
 from tn_cluster.hamiltonian.pyscf_objects import symmetrised
+from tn_cluster.mps.orbital import checked_irrep
 from tn_cluster.network.forms import Read
 from tn_cluster.orbitals.localise import transformed
 from tn_cluster.runtime.checks import choice
@@ -48,6 +49,14 @@ class Wavefunction:
         return in_rotated_orbitals(tnc.to_fci(self._state), nelec, self.rotation.T)
 
     @property
+    def ctypes(self) -> Any:
+        """What PySCF's compiled FCI code, as in NEVPT2, asks a vector for."""
+        raise InputError(
+            "This needs a dense FCI vector. For a small active space, set mc.ci = "
+            "numpy.asarray(mc.ci) and mc.fcisolver = pyscf.fci.solver(mol)."
+        )
+
+    @property
     def _state(self) -> Read:
         form = self.result._root(self.root) if self.root else self.result._form
         return Read(form, self.result._orbitals)
@@ -82,27 +91,25 @@ class FCISolver(lib.StreamObject):
     spin : int or None
         2S of the wanted states. As in PySCF, it also sets nα − nβ when CAS gives one number.
     wfnsym : int, str or None
-        Only DMRG can be given an irrep.
+        DMRG takes any irrep. The others give only the lowest state of the mean field's irrep.
+    mol : pyscf.gto.Mole, optional
+        Needed to read an irrep's name.
     result
         The last result.
     """
 
-    _keys = {
-        "method",
-        "options",
-        "nroots",
-        "spin",
-        "wfnsym",
-        "orbsym",
-        "converged",
-        "result",
-        "mol",
-    }
+    _keys = frozenset(
+        ["method", "options", "nroots", "spin", "wfnsym", "orbsym", "converged", "result", "mol"]
+    )
 
     def __init__(self, method: str = "tpsci", **options: Any) -> None:
         self.method = choice("method", method, METHODS)
         self.nroots, self.spin = options.pop("nroots", 1), options.pop("spin", None)
-        self.wfnsym, self.orbsym, self.mol = options.pop("wfnsym", None), None, None
+        self.wfnsym, self.orbsym, self.mol = (
+            options.pop("wfnsym", None),
+            None,
+            options.pop("mol", None),
+        )
         known = list(inspect.signature(getattr(tnc, self.method)).parameters)[1:]
         known += _FOR_CMF if self.method == "tpsci" else ()
         if unknown := sorted(options.keys() - (set(known) - {"guess"})):
@@ -140,6 +147,8 @@ class FCISolver(lib.StreamObject):
         earlier = (
             earlier if isinstance(earlier, Wavefunction) and len(earlier.rotation) == norb else None
         )
+        if wfnsym is not None:
+            ham, wfnsym = self._with_symmetry(ham, wfnsym)
         solve = self._dmrg if self.method == "dmrg" else self._tps
         result, reference = solve(ham, earlier, nroots, self._twice_spin(ham), wfnsym)
         self.result, self.converged = result, result.converged
@@ -148,7 +157,18 @@ class FCISolver(lib.StreamObject):
             Wavefunction(result, root, result._orbitals.rotation, reference)
             for root in range(nroots)
         ]
-        return (float(energies[0]), roots[0]) if nroots == 1 else (np.array(energies), roots)
+        return (np.float64(energies[0]), roots[0]) if nroots == 1 else (np.array(energies), roots)
+
+    def _with_symmetry(self, ham: Hamiltonian, wfnsym: int | str) -> tuple[Hamiltonian, int]:
+        if self.orbsym is None or (isinstance(wfnsym, str) and self.mol is None):
+            raise InputError(
+                "wfnsym needs a molecule with symmetry, and for a name FCISolver(mol=mol)."
+            )
+        number = (
+            symm.irrep_name2id(self.mol.groupname, wfnsym) if isinstance(wfnsym, str) else wfnsym
+        )
+        labelled = Hamiltonian(ham.h1, ham.eri, ham.ecore, nelec=ham.nelec, orbsym=self.orbsym)
+        return labelled, int(number) % 10
 
     def _twice_spin(self, ham: Hamiltonian) -> int | None:
         if not hasattr(self, "ss_value"):  # `fix_spin_` sets it.
@@ -168,12 +188,12 @@ class FCISolver(lib.StreamObject):
         spin: int | None,
         wfnsym: Any,
     ) -> tuple[Any, Any]:
-        if wfnsym not in (None, 0, "A", "A1", "Ag", "A1g", "A'") or (
-            wfnsym is not None and ham.nelec[0] != ham.nelec[1]
-        ):
-            raise InputError(
-                f'{self.method} cannot be held to the irrep {wfnsym!r}; use method="dmrg".'
-            )
+        if wfnsym is not None:
+            filling = np.einsum("spp->sp", hartree_fock.mean_field_densities(ham))
+            if nroots > 1 or wfnsym != checked_irrep(ham, None, filling, spin):
+                raise InputError(
+                    f'{self.method} cannot be held to an irrep; use method="dmrg", or no symmetry.'
+                )
         options = dict(self.options)
         mean_field = (
             options
@@ -205,16 +225,6 @@ class FCISolver(lib.StreamObject):
         options = dict(self.options)
         if "clusters" in options or "basis" in options:
             return tnc.dmrg(ham, nroots=nroots, spin=spin, wfnsym=wfnsym, **options), None
-        if wfnsym is not None:
-            if isinstance(wfnsym, str) or self.orbsym is None:
-                raise InputError(
-                    "Give wfnsym as PySCF's irrep number, in a calculation with symmetry."
-                )
-            labels = symmetry.checked_labels(self.orbsym, ham.h1, ham.eri)
-            ham, wfnsym = (
-                Hamiltonian(ham.h1, ham.eri, ham.ecore, nelec=ham.nelec, orbsym=labels),
-                wfnsym % 10,
-            )
         if earlier is not None and "order" not in options:
             options["order"] = sum(earlier.result.clusters, ())
         # As in PySCF's own solver, roots may have any spin unless one is asked for.

@@ -10,6 +10,7 @@ import numpy as np
 from tn_cluster.clusters.partition import Partition, checked_partition
 from tn_cluster.hamiltonian import Hamiltonian, symmetry
 from tn_cluster.hamiltonian.hartree_fock import mean_field_densities
+from tn_cluster.hamiltonian.integrals import checked_twos
 from tn_cluster.mps import child
 from tn_cluster.mps.result import DMRGResult, Outcome, Settings
 from tn_cluster.mps.spin import chain_of
@@ -103,17 +104,10 @@ def orbital_dmrg(
 
 def checked_spin(ham: Hamiltonian, spin: Any) -> int | None:
     """2S, or None if only Sz is conserved."""
-    lowest, electrons = abs(ham.nelec[0] - ham.nelec[1]), sum(ham.nelec)
     if isinstance(spin, str):
         choice("spin", spin, ("any",))
         return None
-    twos = lowest if spin is None else count("spin", spin)
-    possible = range(lowest, min(electrons, 2 * ham.norb - electrons) + 1, 2)
-    if twos not in possible:
-        raise InputError(
-            f"spin is 2S, and for nelec={ham.nelec} one of {list(possible)}, not {twos}."
-        )
-    return twos
+    return abs(ham.nelec[0] - ham.nelec[1]) if spin is None else checked_twos(ham, spin)
 
 
 def checked_irrep(ham: Hamiltonian, wfnsym: Any, filling: np.ndarray, twos: int | None) -> int:

@@ -100,7 +100,7 @@ class DMRGResult(Result):
             "cluster bases": bases,
             "symmetries": self._restart and [self._restart[k] for k in ("su2", "target", "irrep")],
         }
-        return Point("Discarded weight", self.discarded_weight, series)
+        return Point("Discarded weight", self.discarded_weight, float(self.energies[root]), series)
 
     @cached_property
     def state(self) -> "MPSState":

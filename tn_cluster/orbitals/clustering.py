@@ -32,8 +32,8 @@ def find_clusters(ham: Hamiltonian, max_size: int = 6, *, measure: Any = None) -
     max_size : int
         The most orbitals in a cluster.
     measure : {"density", "exchange"}, a matrix, or `entanglement(state)`, optional
-        What ties two orbitals: their squared Hartree–Fock bond order (the default for local
-        orbitals), their exchange integral, your own weights, or their mutual information.
+        What ties two orbitals: their Hartree–Fock bond order and Fock element (the default for
+        local orbitals), their exchange integral, your own weights, or their mutual information.
 
     Returns
     -------
@@ -43,20 +43,20 @@ def find_clusters(ham: Hamiltonian, max_size: int = 6, *, measure: Any = None) -
     ham, max_size = checked_hamiltonian(ham, "find_clusters"), count("max_size", max_size, 1)
     with threaded():
         densities = hartree_fock.mean_field_densities(ham)
-        orders = (densities**2).sum(0)
-        if (
-            measure is None
-            and orders.sum() - orders.trace()
-            < 0.1 * (sum(ham.nelec) - (densities.diagonal(0, 1, 2) ** 2).sum()) + 0.02
-        ):
-            options = [None, localise.bonds(ham, densities)[0]]
-            found = [
-                _by_pair_correlation(ham, densities, rotation, max_size) for rotation in options
-            ]
-            return found[1] if found[1].cut < found[0].cut - 0.02 else found[0]
-        name, weights = _weights(ham, "density" if measure is None else measure, orders)
-        lists = graph.groups(weights, max_size, 0.025 * _typical(weights))
-        return Clusters(lists, default_occupations(ham, lists, densities), None, weights, name)
+        squares = (densities**2).sum(0)
+        is_canonical = (
+            squares.sum() - squares.trace() < 0.1 * (sum(ham.nelec) - squares.trace()) + 0.02
+        )
+        if measure is None and is_canonical:
+            given = _by_pair_correlation(ham, densities, None, max_size)
+        else:
+            name, weights = _weights(ham, "density" if measure is None else measure, densities)
+            lists = graph.groups(weights, max_size, 0.025 * _typical(weights))
+            given = Clusters(lists, default_occupations(ham, lists, densities), None, weights, name)
+        if measure is not None or given.cut < (0.02 if is_canonical else 0.3):
+            return given
+        bonds = _by_pair_correlation(ham, densities, localise.bonds(ham, densities)[0], max_size)
+        return bonds if bonds.cut < (given.cut - 0.02 if is_canonical else given.cut / 3) else given
 
 
 def bond_clusters(ham: Hamiltonian, virtuals: int = 1, *, max_size: int = 4) -> Clusters:
@@ -166,10 +166,13 @@ def _atom_owners(mol: Any, fragments: Any) -> np.ndarray:
     return np.array([number for _, number in listed])[nearest]
 
 
-def _weights(ham: Hamiltonian, measure: Any, orders: np.ndarray) -> tuple[str, np.ndarray]:
+def _weights(ham: Hamiltonian, measure: Any, densities: np.ndarray) -> tuple[str, np.ndarray]:
     if isinstance(measure, str):
         if choice("measure", measure, ("density", "exchange")) == "density":
-            return "squared bond order", orders
+            # A degenerate level blurs the bond orders, so the Fock matrix counts as much.
+            fock = ham.h1 + hartree_fock.field_of(ham, densities).mean(0)
+            parts = (densities**2).sum(0), fock**2
+            return "bonding", sum(part / (_typical(part) or 1) for part in parts)
         exchange = np.abs(np.einsum("pqqp->pq", ham.eri))
         # A lattice has no exchange integrals, only the exchange that hopping makes.
         return "exchange", exchange if (
@@ -213,7 +216,7 @@ def _by_pair_correlation(
 def _pair_correlation(ham: Hamiltonian, densities: np.ndarray) -> np.ndarray:
     """Each squared amplitude (ia|jb) / Δ, credited to every two of its four orbitals."""
     filling = np.einsum("spp->p", densities) / 2
-    levels = (ham.h1 + hartree_fock.field(ham.eri, densities).mean(0)).diagonal()
+    levels = (ham.h1 + hartree_fock.field_of(ham, densities).mean(0)).diagonal()
     filled, empty = np.flatnonzero(filling > 0.1), np.flatnonzero(filling < 0.9)
     gaps = np.maximum(levels[empty] - levels[filled, None], 0.2)
     share = np.outer(filling[filled], 1 - filling[empty]) * (filled[:, None] != empty)

@@ -16,6 +16,7 @@ class Point(NamedTuple):
 
     measure: str
     distance: float
+    energy: float
     series: dict[str, object]
 
 

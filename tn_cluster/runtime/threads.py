@@ -74,6 +74,18 @@ def threaded() -> Iterator[None]:
         _blas.release()
 
 
+@contextmanager
+def single_threaded() -> Iterator[None]:
+    """For a task on someone else's worker: BLAS and `parallel_map` stay on this thread."""
+    with threaded():
+        before = _local.count, getattr(_local, "worker", False)
+        _local.count, _local.worker = 1, True
+        try:
+            yield
+        finally:
+            _local.count, _local.worker = before
+
+
 def thread_count() -> int:
     """How many threads `parallel_map` would use from here."""
     return getattr(_local, "count", 1)

@@ -13,9 +13,11 @@ from functools import cached_property
 
 import numpy as np
 
+from tn_cluster.clusters import meanfield
 from tn_cluster.clusters.local import Excited, LocalHamiltonian
 from tn_cluster.clusters.partition import FockConfiguration, Partition
 from tn_cluster.hamiltonian import Hamiltonian, hartree_fock
+from tn_cluster.orbitals.localise import transformed
 
 
 @dataclass(frozen=True, eq=False)
@@ -45,6 +47,12 @@ class Frame:
 
     @cached_property
     def inside(self) -> list[np.ndarray]:
+        blocks = [self.rotation[meanfield.block(orbitals)] for orbitals in self.partition]
+        if sum(map(np.count_nonzero, blocks)) == np.count_nonzero(
+            self.rotation
+        ):  # No clusters mix.
+            slices = (self.ham.eri[np.ix_(*[orbitals] * 4)] for orbitals in self.partition)
+            return [transformed(eri, *[u] * 4) for eri, u in zip(slices, blocks, strict=True)]
         return [three @ u for three, u in zip(self.three_inside, self.columns, strict=True)]
 
     def excited(self, cluster: int, vector: np.ndarray) -> Excited:
@@ -57,7 +65,7 @@ class Frame:
     def field(self, densities: Sequence[np.ndarray]) -> np.ndarray:
         """V of each spin, in the orbitals of `ham`."""
         total = sum(u @ d @ u.T for u, d in zip(self.columns, densities, strict=True))
-        return hartree_fock.field(self.ham.eri, np.asarray(total))
+        return hartree_fock.field_of(self.ham, np.asarray(total))
 
     def local(self, cluster: int, field: np.ndarray, density: np.ndarray) -> LocalHamiltonian:
         """F_I: the cluster's own Hamiltonian in the `field`, less that of its own `density`."""

@@ -17,6 +17,7 @@ from tn_cluster.clusters.terms import term_table
 from tn_cluster.hamiltonian import Hamiltonian
 from tn_cluster.runtime.errors import InputError
 from tn_cluster.tps.cmf import CMFResult, cmf
+from tn_cluster.tps.truncation import Truncation
 
 
 def checked_reference(ref: Any, caller: str) -> CMFResult:
@@ -32,7 +33,10 @@ def checked_reference(ref: Any, caller: str) -> CMFResult:
 
 
 def mean_field_problem(
-    ref: CMFResult, focks: tuple[FockConfiguration, ...] = ()
+    ref: CMFResult,
+    focks: tuple[FockConfiguration, ...] = (),
+    truncation: Truncation | None = None,
+    earlier: "Solution | None" = None,
 ) -> tuple[Couplings, Basis]:
     """H normal-ordered against `ref`, and the eigenstates of its cluster operators.
 
@@ -40,7 +44,16 @@ def mean_field_problem(
     """
     table = term_table(ref.hamiltonian, ref.clusters, ref.densities)
     anchors = {(i, ref.occupations[i]): vector for i, vector in enumerate(ref.vectors)}
-    basis = Basis(table.local, anchors=anchors)
+    if truncation is not None and earlier is not None:  # A restart brings its own states.
+        return couplings(table), Basis(table.local, truncated=True)
+    if truncation is not None:
+        return couplings(table), truncation.basis(ref, table.local, focks)
+    unpolarised = all(np.abs(own.h1[0] - own.h1[1]).max() < 1e-10 for own in table.local)
+    basis = Basis(
+        table.local,
+        anchors=anchors,
+        mirrored=unpolarised and all(a == b for a, b in ref.occupations),
+    )
     kinds = range(len(KINDS)) if len(ref.clusters) > 1 else [IDENTITY]
     basis.require(
         (cluster, reached(sector, kind))
@@ -66,7 +79,7 @@ class Solution:
         """The mean-field state, which is the first state of each of its sectors."""
         return cls(basis, Space.of([ref.occupations]), np.ones((1, 1)), np.array([ref.energy]))
 
-    def perturbed(self, terms: Couplings, partitioning: str, **cutoffs: float) -> FirstOrder:
+    def perturbed(self, terms: Couplings, partitioning: str, **cutoffs: Any) -> FirstOrder:
         """The first-order space. `cutoffs` are those of `first_order`."""
         if partitioning == "mp":
             zeroth = mean_field_energies(self.basis, self.space, self.vectors)

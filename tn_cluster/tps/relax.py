@@ -123,6 +123,8 @@ class _Chart:
 
     def _orbital_curvatures(self) -> np.ndarray:
         origin, frame, (p, q) = self._origin, self._origin.frame, self._pairs
+        if not len(p):
+            return np.empty(0)
         u = frame.rotation
         filling = np.einsum("spp->sp", meanfield.assembled(frame.partition, origin.densities))
         levels = np.einsum("ap,sap->sp", u, (frame.ham.h1 + origin.field) @ u)

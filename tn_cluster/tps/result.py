@@ -7,17 +7,25 @@ from typing import TYPE_CHECKING
 import numpy as np
 
 from tn_cluster.clusters.basis import Place
+from tn_cluster.clusters.couplings import couplings
 from tn_cluster.clusters.expansion import Expansion
 from tn_cluster.clusters.partition import Partition
+from tn_cluster.clusters.terms import term_table
 from tn_cluster.hamiltonian import Hamiltonian, Orbitals
 from tn_cluster.hamiltonian.integrals import identity
+from tn_cluster.network.densities import densities
+from tn_cluster.runtime.checks import count
 from tn_cluster.runtime.errors import InputError
 from tn_cluster.runtime.fit import Point
 from tn_cluster.runtime.result import Result
+from tn_cluster.runtime.table import Table
 from tn_cluster.runtime.threads import parallel_map, threaded
+from tn_cluster.tps.character import roots_table
 from tn_cluster.tps.cmf import CMFResult
-from tn_cluster.tps.problem import Solution, mean_field_problem
+from tn_cluster.tps.problem import Solution
 from tn_cluster.tps.selection import Thresholds
+from tn_cluster.tps.spin import spin_squares
+from tn_cluster.tps.truncation import Truncation
 from tn_cluster.tps.tucker import cluster_densities, natural_states
 
 if TYPE_CHECKING:
@@ -31,10 +39,13 @@ class TPSCIResult(Result):
     Attributes
     ----------
     energy : float
-        `e_var + e_pt2`.
+        `e_var + e_pt2`, or with `tolerance` the extrapolated limit.
+    error : float
+        With `tolerance`, the estimated error of that limit. With `pt2_samples`, the standard
+        error of the correction. Otherwise zero: no estimate is made.
     e_var, e_pt2 : float
         The variational energy, and the second-order correction (zero with `pt2=None`).
-    energies, e_vars, e_pt2s : ndarray
+    energies, errors, e_vars, e_pt2s, spin_squares : ndarray
         The same for each root, in the order of the variational energies.
     dim : int
         The number of tensor product states in the variational space.
@@ -48,10 +59,13 @@ class TPSCIResult(Result):
 
     reference: CMFResult
     pt2: str | None
+    energies: np.ndarray
+    errors: np.ndarray
     e_pt2s: np.ndarray
     _solution: Solution
     _thresholds: Thresholds
     _rotated: bool
+    _truncation: Truncation | None
 
     _method = "TPSCI"
     _setting = "eps"
@@ -62,8 +76,45 @@ class TPSCIResult(Result):
         return self._solution.energies.copy()
 
     @property
-    def energies(self) -> np.ndarray:
-        return self.e_vars + self.e_pt2s
+    def error(self) -> float:
+        return float(self.errors[0])
+
+    @cached_property
+    def spin_squares(self) -> np.ndarray:
+        with threaded():
+            return spin_squares(self.reference, self._solution)
+
+    def transition_density(self, bra: int, ket: int = 0) -> np.ndarray:
+        """⟨bra|q†p|ket⟩ between two roots, spin-summed, in the orbitals of `.hamiltonian`."""
+        for root in (bra, ket):
+            if count("A root", root) >= len(self.energies):
+                raise InputError(f"There is no root {root}; this result has {len(self.energies)}.")
+        with threaded():
+            return densities(self._root(ket), "one", self._solution.vectors[bra])[0].T.copy()
+
+    def oscillator_strengths(self, dipole: np.ndarray | None = None) -> np.ndarray:
+        """⅔ ΔE |⟨0|μ|n⟩|² for each root n, in the length gauge.
+
+        `dipole` has the shape (3, norb, norb), in the orbitals that `cmf` was given. A Hamiltonian
+        from PySCF brings its own.
+        """
+        if dipole is None and self.hamiltonian.dipole is not None:
+            matrices = self.hamiltonian.dipole.matrices
+        elif dipole is not None and np.shape(dipole) == (3, *self.hamiltonian.h1.shape):
+            matrices = self.reference.rotation.T @ dipole @ self.reference.rotation
+        else:
+            raise InputError("Give the dipole integrals, with the shape (3, norb, norb).")
+        moments = [
+            np.tensordot(matrices, self.transition_density(n)) for n in range(len(self.energies))
+        ]
+        return 2 / 3 * (self.energies - self.energy) * np.square(moments).sum(axis=1)
+
+    def roots(self) -> Table:
+        """Each root's excitation energy, ⟨S²⟩, and weight on each kind of excitation of the cMF."""
+        return roots_table(self.reference, self._solution, self.energies, self.spin_squares)
+
+    def _summary(self) -> list[tuple[str, str]]:
+        return self._formatted(("energy", *["error"] * bool(self.error), *self._shown, "converged"))
 
     @property
     def e_var(self) -> float:
@@ -117,12 +168,13 @@ class TPSCIResult(Result):
         """
         basis = self._solution.basis
         with threaded():
-            terms, _ = mean_field_problem(self.reference)
-            densities = cluster_densities(terms, self._solution, self._thresholds, self.pt2 or "mp")
-            found = parallel_map(lambda density: natural_states(density, 1e-14), densities.values())
+            ref = self.reference
+            terms = couplings(term_table(ref.hamiltonian, ref.clusters, ref.densities))
+            matrices = cluster_densities(terms, self._solution, self._thresholds, self.pt2 or "mp")
+            found = parallel_map(lambda density: natural_states(density, 1e-14), matrices.values())
         return {
             place: (basis[place].vectors @ columns, weights)
-            for place, (columns, weights) in zip(densities, found, strict=True)
+            for place, (columns, weights) in zip(matrices, found, strict=True)
             if len(weights)
         }
 
@@ -132,10 +184,21 @@ class TPSCIResult(Result):
         ref = self.reference
         series = {
             "Hamiltonians": identity(self.hamiltonian),
-            "cluster bases": (ref.clusters, ref.occupations, self._orbitals, self._rotated),
+            "cluster bases": (
+                ref.clusters,
+                ref.occupations,
+                self._orbitals,
+                self._rotated,
+                self._truncation,
+            ),
             "partitionings": self.pt2,
         }
-        return Point("|PT2 correction| / Eh", abs(float(self.e_pt2s[root])), series)
+        return Point(
+            "|PT2 correction| / Eh",
+            abs(float(self.e_pt2s[root])),
+            float((self.e_vars + self.e_pt2s)[root]),
+            series,
+        )
 
     def _root(self, root: int) -> Expansion:
         own = self._solution

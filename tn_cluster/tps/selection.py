@@ -14,6 +14,7 @@ from tn_cluster.clusters.space import Space
 from tn_cluster.runtime.checks import threshold
 from tn_cluster.runtime.davidson import generic_vector
 from tn_cluster.tps.problem import Solution
+from tn_cluster.tps.spin import SpinTarget
 
 
 @dataclass(frozen=True)
@@ -55,6 +56,7 @@ def grow(
     guesses: np.ndarray,
     thresholds: Thresholds,
     partitioning: str,
+    spin: SpinTarget | None = None,
 ) -> Iterator[Solution]:
     """Enlarge `space` until the product states with |c1|² above ε are in it, or no longer matter.
 
@@ -64,7 +66,11 @@ def grow(
     previous, last_gain = np.full(len(guesses), np.inf), np.inf
     while True:
         matrix.extend_to(space)
-        roots = matrix.lowest(_without_symmetry(guesses, matrix.diagonal), thresholds.residual)
+        start = _without_symmetry(guesses, matrix.diagonal)
+        if spin is None:
+            roots = matrix.lowest(start, thresholds.residual)
+        else:
+            roots = spin.lowest(matrix, basis, space, start, thresholds.residual)
         energies = roots.energies + terms.table.constant
         solution = Solution(basis, space, _signed(roots.vectors), energies, roots.converged)
         yield solution

@@ -1,48 +1,56 @@
 """Tensor product selected configuration interaction."""
 
+import os
 import warnings
 from collections.abc import Sequence
-from dataclasses import dataclass
+from concurrent.futures import Executor
 from typing import Any
 
 import numpy as np
 
-from tn_cluster.clusters.basis import Basis
-from tn_cluster.clusters.couplings import Couplings
+from tn_cluster.clusters.action import FirstOrder
 from tn_cluster.clusters.levels import PARTITIONINGS
-from tn_cluster.clusters.partition import FockConfiguration
-from tn_cluster.clusters.space import Space
-from tn_cluster.runtime.checks import choice, is_integer, threshold
-from tn_cluster.runtime.errors import ConvergenceWarning, InputError
+from tn_cluster.clusters.targets import Sampling
+from tn_cluster.hamiltonian import Hamiltonian
+from tn_cluster.hamiltonian.integrals import checked_twos, identity
+from tn_cluster.runtime.checkpoint import Checkpoint
+from tn_cluster.runtime.checks import choice, count, is_integer, threshold
+from tn_cluster.runtime.errors import ConvergenceWarning, InputError, MemoryBudgetError
+from tn_cluster.runtime.executors import checked_executor
 from tn_cluster.runtime.progress import Progress
 from tn_cluster.runtime.threads import threaded
-from tn_cluster.tps import start
+from tn_cluster.tps import start, tightening
 from tn_cluster.tps.cmf import CMFResult
 from tn_cluster.tps.problem import Solution, checked_reference, mean_field_problem
 from tn_cluster.tps.pt2 import is_sound
 from tn_cluster.tps.result import TPSCIResult
-from tn_cluster.tps.selection import Thresholds, grow
-from tn_cluster.tps.tucker import (
-    FIRST_ORDER_WEIGHT,
-    Extrapolator,
-    carried_over,
-    cluster_densities,
-    rotated,
-)
-
-MAX_ROTATIONS = 20
+from tn_cluster.tps.runner import MAX_ROTATIONS, Runner
+from tn_cluster.tps.selection import Thresholds
+from tn_cluster.tps.spin import SpinTarget
+from tn_cluster.tps.tightening import Estimate
+from tn_cluster.tps.truncation import Truncation
 
 
 def tpsci(
-    ref: CMFResult,
-    eps: float = 1e-6,
+    ref: CMFResult | Hamiltonian,
+    eps: float | None = None,
     *,
+    tolerance: float | None = None,
     eps_search: float | None = None,
     eps_screen: float | None = None,
     pt2: str | None = "mp",
     tucker: int | str = 1,
     bootstrap: float = 100.0,
     nroots: int = 1,
+    spin: int | None = None,
+    max_states: int | None = None,
+    max_energy: float | None = None,
+    max_charge: int | None = None,
+    schmidt: float | None = None,
+    pt2_samples: int | None = None,
+    seed: int | None = None,
+    executor: Executor | None = None,
+    checkpoint: str | os.PathLike[str] | None = None,
     guess: TPSCIResult | Sequence[Sequence[Sequence[int]]] | None = None,
     progbar: bool = False,
 ) -> TPSCIResult:
@@ -54,10 +62,13 @@ def tpsci(
 
     Parameters
     ----------
-    ref : CMFResult
-        Gives the orbitals, the clusters and their mean field.
-    eps : float
-        ε. As it goes to zero, so do the other thresholds' defaults, and the result is full CI.
+    ref : CMFResult or Hamiltonian
+        Gives the orbitals, the clusters and their mean field. A Hamiltonian gets `cmf(ham)`.
+    eps : float, optional
+        ε, by default 1e-6. As it goes to zero, so do the other thresholds' defaults, and the result
+        is full CI.
+    tolerance : float, optional
+        Tighten ε, from `eps` or 2e-5, until the extrapolated energy has this estimated error.
     eps_search : float, optional
         εc: the search starts from the states of P with |c| above this. By default 10 √ε.
     eps_screen : float, optional
@@ -73,6 +84,19 @@ def tpsci(
         there; with "converge", it stays there until the last run. 1 keeps ε throughout.
     nroots : int
         The number of states.
+    spin : int, optional
+        2S of the wanted states. By default they may have any spin.
+    max_states, max_energy, max_charge, schmidt : optional
+        Truncate each cluster's basis, for each electron count: to this many spin multiplets; to
+        this energy above the lowest; to this many electrons more or fewer than in `ref` (3 if
+        another limit is given); or to the embedded Schmidt vectors above this singular value.
+    pt2_samples : int, optional
+        Make the correction semistochastic, over about this many Fock configurations.
+    seed : int, optional
+    executor : concurrent.futures.Executor or dask Client, optional
+        Takes the correction's batches, instead of the local threads.
+    checkpoint : path, optional
+        Each better step is saved here, and a run resumes from the file if it exists.
     guess : TPSCIResult or list of Fock configurations, optional
         An earlier result with the same clusters, whose cluster states and space are the start.
         Or Fock configurations, each one (nα, nβ) per cluster, to start from beside `ref`'s.
@@ -82,139 +106,134 @@ def tpsci(
     Returns
     -------
     TPSCIResult
+        At the memory budget, the best step so far, with a warning and `.converged` False.
 
     Raises
     ------
     InputError
         For a bad threshold, option or guess.
     MemoryBudgetError
-        If the clusters are too large, or the space outgrows the memory budget.
+        If the clusters are too large.
     """
-    ref = checked_reference(ref, "tpsci")
-    thresholds = Thresholds.of(eps, eps_search, eps_screen)
+    default = 1e-6 if tolerance is None else tightening.FIRST_EPS
+    thresholds = Thresholds.of(default if eps is None else eps, eps_search, eps_screen)
     pt2 = choice("pt2", pt2, (*PARTITIONINGS, None))
     rotations, bootstrap = _checked_rotations(tucker, bootstrap)
-    nroots = start.checked_roots(nroots, ref)
-    earlier = _checked_restart(guess, ref)
-    focks = (ref.occupations, *(() if earlier else start.checked_focks(guess, ref)))
+    if tolerance is not None and (not threshold("tolerance", tolerance) or pt2 is None):
+        raise InputError("tolerance must be above zero, and needs pt2 to extrapolate in.")
+    truncation = Truncation.of(max_states, max_energy, max_charge, schmidt)
+    executor, rng = checked_executor(executor), np.random.default_rng(seed and count("seed", seed))
+    samples = None if pt2_samples is None else count("pt2_samples", pt2_samples, 1)
+    reference = checked_reference(ref, "tpsci")
+    ham = reference.hamiltonian
+    twos = None if spin is None else checked_twos(ham, spin)
+    nroots, total = start.checked_roots(nroots, ham, twos)
+    settings = {
+        "Hamiltonian": identity(ham),
+        "clusters": reference.clusters,
+        "roots": (nroots, twos),
+        "truncation": repr(truncation),
+    }
+    store = Checkpoint(checkpoint, "tpsci", settings)
+    if (saved := store.read()) is not None:
+        guess, rotations = saved, 0 if saved._rotated else rotations
+    earlier = _checked_restart(guess, reference, truncation)
+    focks = (reference.occupations, *(() if earlier else start.checked_focks(guess, reference)))
+    was_rotated, problems = isinstance(guess, TPSCIResult) and guess._rotated, []
+
+    def result(last: Estimate, converged: bool) -> TPSCIResult:
+        return TPSCIResult(
+            energy=float(last.energies[0]),
+            converged=converged,
+            history=progress.history,
+            reference=reference,
+            pt2=last.second_order and pt2,
+            energies=last.energies,
+            errors=last.errors,
+            e_pt2s=np.zeros(nroots) if last.second_order is None else last.second_order.energies,
+            _solution=last.solution,
+            _thresholds=last.thresholds,
+            _rotated=was_rotated or run.has_rotated,
+            _truncation=truncation,
+        )
+
+    def bare(solution: Solution, own: Thresholds) -> Estimate:
+        return Estimate(solution, own, None, solution.energies, np.zeros(nroots))
+
+    def perturb(solution: Solution, own: Thresholds) -> FirstOrder:
+        progress.announce("second order")
+        sampling = samples and Sampling(samples, int(rng.integers(1 << 62)))
+        found = solution.perturbed(
+            terms, pt2 or "mp", screen=own.pt2_screen, sampling=sampling, executor=executor
+        )
+        progress.record("PT2", solution.energies[0] + found.energies[0], len(solution.space))
+        return found
 
     with threaded(), Progress("TPSCI", progbar) as progress:
         progress.announce("cluster operators")
-        terms, basis = mean_field_problem(ref, focks)
-        run = _Runner(terms, focks, nroots, pt2 or "mp", progress)
-        if rotations is None:
-            loose = thresholds.loosened(bootstrap)
-            solution, steady = run.self_consistent(run.first(basis, earlier, loose), loose)
-            solution = run.continued(solution.basis, solution, thresholds, "final run")
-        else:
-            solution, steady = (
-                run.bootstrapped(basis, earlier, thresholds, bootstrap, rotations),
-                True,
-            )
-        corrections, found = np.zeros(nroots), None
-        if pt2 is not None:
-            progress.announce("second order")
-            found = solution.perturbed(terms, pt2, screen=thresholds.pt2_screen)
-            corrections = found.energies
-            progress.record("PT2", solution.energies[0] + corrections[0], len(solution.space))
+        terms, basis = mean_field_problem(reference, focks, truncation, earlier)
+        target = None if twos is None else SpinTarget(reference, twos)
+        spare = min(2 + nroots // 4, total - nroots) if nroots > 1 else 0
+        run = Runner(
+            terms,
+            focks,
+            nroots,
+            spare,
+            target,
+            pt2 or "mp",
+            progress,
+            lambda *step: store.write(lambda: result(bare(*step), False)),
+        )
+        last = None
+        try:
+            if tolerance is not None:
+                for last in tightening.estimates(
+                    run, basis, earlier, thresholds, 1 if rotations is None else rotations, perturb
+                ):
+                    if last.errors.max() < tolerance:
+                        break
+                else:
+                    problems.append(f"The estimated error stayed above {tolerance:g}")
+            else:
+                if rotations is None:
+                    loose = thresholds.loosened(bootstrap)
+                    solution, steady = run.self_consistent(run.first(basis, earlier, loose), loose)
+                    solution = run.continued(solution, thresholds, "final run")
+                    problems += (
+                        []
+                        if steady
+                        else [f"The energy still changed after {MAX_ROTATIONS} Tucker rotations"]
+                    )
+                else:
+                    solution = run.bootstrapped(basis, earlier, thresholds, bootstrap, rotations)
+                last = bare(solution, thresholds)
+                if pt2 is not None:
+                    found = perturb(solution, thresholds)
+                    last = Estimate(
+                        solution,
+                        thresholds,
+                        found,
+                        solution.energies + found.energies,
+                        found.variances**0.5,
+                    )
+        except MemoryBudgetError as error:
+            if run.best is None:
+                raise
+            last = last or bare(*run.best)
+            problems.append(f"{error} The run stopped there")
 
-    sound = found is None or is_sound(found, "Lower eps or eps_search, or use other clusters.")
-    for done, problem in (
-        (solution.converged, "The eigensolver did not converge"),
-        (steady, f"The energy still changed after {MAX_ROTATIONS} Tucker rotations"),
-    ):
-        if not done:
-            warnings.warn(f"{problem}; the result is the last step.", ConvergenceWarning, 2)
-    return TPSCIResult(
-        energy=float(solution.energies[0] + corrections[0]),
-        converged=solution.converged and steady and sound,
-        history=progress.history,
-        reference=ref,
-        pt2=pt2,
-        e_pt2s=corrections,
-        _solution=solution,
-        _thresholds=thresholds,
-        _rotated=rotations != 0 or (isinstance(guess, TPSCIResult) and guess._rotated),
+    assert last is not None
+    problems += [] if last.solution.converged else ["The eigensolver did not converge"]
+    problems += (
+        [] if target is None or target.is_met else [f"A root does not have the spin {twos}/2"]
     )
-
-
-@dataclass(frozen=True)
-class _Runner:
-    """The selected CI runs of one call, and the rotations between them."""
-
-    terms: Couplings
-    focks: tuple[FockConfiguration, ...]
-    nroots: int
-    partitioning: str
-    progress: Progress
-
-    def bootstrapped(
-        self,
-        basis: Basis,
-        earlier: Solution | None,
-        final: Thresholds,
-        bootstrap: float,
-        rotations: int,
-    ) -> Solution:
-        factors = np.geomspace(1, bootstrap, rotations + 1)[::-1]
-        steps = [final.loosened(factor) for factor in factors.tolist()]
-        solution = self.first(basis, earlier, steps[0])
-        for number in range(1, rotations + 1):
-            solution = self.after_rotation(solution, steps[number - 1], steps[number], number)
-        return solution
-
-    def self_consistent(self, solution: Solution, thresholds: Thresholds) -> tuple[Solution, bool]:
-        extrapolator = Extrapolator()
-        for number in range(1, MAX_ROTATIONS + 1):
-            previous = solution.energies.mean()
-            solution = self.after_rotation(solution, thresholds, thresholds, number, extrapolator)
-            # A few states cross the threshold in every run, so the energy is no steadier than this.
-            if abs(solution.energies.mean() - previous) < max(10 * thresholds.select, 1e-9):
-                return solution, True
-        return solution, False
-
-    def first(self, basis: Basis, earlier: Solution | None, thresholds: Thresholds) -> Solution:
-        if earlier is None:
-            return self._grown(basis, None, np.empty((0, 0)), thresholds, "mean-field basis")
-        return self.continued(start.inherited(basis, earlier), earlier, thresholds, "restart")
-
-    def continued(
-        self, basis: Basis, earlier: Solution, thresholds: Thresholds, stage: str
-    ) -> Solution:
-        return self._grown(basis, earlier.space, earlier.vectors, thresholds, stage)
-
-    def after_rotation(
-        self,
-        solution: Solution,
-        old: Thresholds,
-        new: Thresholds,
-        number: int,
-        extrapolator: Extrapolator | None = None,
-    ) -> Solution:
-        self.progress.announce("Tucker rotation")
-        densities = cluster_densities(self.terms, solution, old, self.partitioning)
-        if extrapolator is not None:
-            densities = extrapolator(solution.basis, densities)
-        basis = rotated(solution.basis, densities, max(10 * FIRST_ORDER_WEIGHT * old.select, 1e-14))
-        known = carried_over(solution, basis)
-        return self._grown(basis, known, np.empty((0, 0)), new, f"Tucker basis {number}")
-
-    def _grown(
-        self,
-        basis: Basis,
-        known: Space | None,
-        vectors: np.ndarray,
-        thresholds: Thresholds,
-        stage: str,
-    ) -> Solution:
-        """One run. `vectors` are over the `known` product states, and may be too few."""
-        space = start.first_space(self.terms, basis, self.focks, self.nroots, known)
-        guesses = np.random.default_rng(0).normal(size=(self.nroots, len(space)))
-        for guess, vector in zip(guesses, vectors, strict=False):
-            guess[:] = np.pad(vector, (0, len(space) - len(vector)))
-        for solution in grow(self.terms, basis, space, guesses, thresholds, self.partitioning):
-            self.progress.record(stage, solution.energies[0], len(solution.space))
-        return solution
+    for problem in problems:
+        warnings.warn(f"{problem}; the result is the last finished step.", ConvergenceWarning, 2)
+    fix = "Lower eps or eps_search, or use other clusters."
+    sound = last.second_order is None or is_sound(last.second_order, fix)
+    final = result(last, sound and not problems)
+    store.write(lambda: final, always=True)
+    return final
 
 
 def _checked_rotations(tucker: Any, bootstrap: Any) -> tuple[int | None, float]:
@@ -228,12 +247,16 @@ def _checked_rotations(tucker: Any, bootstrap: Any) -> tuple[int | None, float]:
     return int(tucker), float(bootstrap)
 
 
-def _checked_restart(guess: Any, ref: CMFResult) -> Solution | None:
+def _checked_restart(guess: Any, ref: CMFResult, truncation: Truncation | None) -> Solution | None:
     if not isinstance(guess, TPSCIResult):
         return None
     if guess.clusters != ref.clusters or guess.hamiltonian.nelec != ref.hamiltonian.nelec:
         raise InputError(
             "The guess has other clusters or electrons than the reference; restart from a result "
             "with the same ones."
+        )
+    if guess._truncation != truncation:
+        raise InputError(
+            "The guess has another truncation of its cluster bases; give the same one."
         )
     return guess._solution

@@ -15,6 +15,8 @@ from tn_cluster.tps.selection import Thresholds
 Densities = dict[Place, np.ndarray]
 """A density matrix between the states of each sector in use, averaged over the roots."""
 
+_BEAM = 3
+
 FIRST_ORDER_WEIGHT = 1e-4
 """First-order coefficients count towards the densities down to |c1|² of this times ε."""
 
@@ -90,25 +92,50 @@ def rotated(
         matrix = block.projected(turn)
         return Block(block.vectors @ turn, matrix.diagonal().copy(), matrix)
 
+    if basis.mirrored:  # Both images have the same states, so their densities are averaged.
+        pairs: dict[Place, list[np.ndarray]] = {}
+        for place, density in densities.items():
+            pairs.setdefault(basis.original(place), []).append(density)
+        densities = {place: np.mean(own, axis=0) for place, own in pairs.items()}
     places = sorted(densities, key=lambda place: -len(densities[place]))
     return basis.replaced(dict(zip(places, parallel_map(turned, places), strict=True)))
 
 
-def carried_over(solution: Solution, basis: Basis) -> Space:
-    """The leading product states of each root, each cluster state replaced by its nearest."""
-    leading = np.argsort(-np.abs(solution.vectors), axis=1, kind="stable")[:, :20]
-    space = solution.space[np.unique(leading)]
-    states = space.states.copy()
-    for cluster in range(states.shape[1]):
-        use = space.in_use(cluster)
-        nearest = [
-            np.abs(solution.basis[cluster, s].vectors[:, old].T @ basis[cluster, s].vectors).argmax(
-                1
-            )
-            for s, old in use.sectors.items()
+def carried_over(solution: Solution, basis: Basis) -> tuple[Space, np.ndarray]:
+    """A start in the new basis: product states near the leading ones, and each root's part in them."""
+    count = 20 if len(solution.vectors) == 1 else 60
+    leading = np.unique(np.argsort(-np.abs(solution.vectors), axis=1, kind="stable")[:, :count])
+    old = solution.space[leading]
+    overlaps = [
+        {
+            s: solution.basis[cluster, s].vectors[:, : used[-1] + 1].T @ basis[cluster, s].vectors
+            for s, used in old.in_use(cluster).sectors.items()
+        }
+        for cluster in range(old.states.shape[1])
+    ]
+    spaces, parts = [], []
+    for members in old.focks.members():
+        fock = old.occupations[members[0]]
+        rows = [
+            own[tuple(sector.tolist())][states]
+            for own, sector, states in zip(overlaps, fock, old.states[members].T, strict=True)
         ]
-        states[:, cluster] = np.concatenate(nearest)[use.numbers]
-    return Space.of(space.occupations, states).unique()
+        states, amplitudes = np.empty((1, 0), int), np.ones((1, len(members)))
+        for own in rows:  # A beam search, cluster by cluster, by the sum of the terms' weights.
+            scores = (
+                amplitudes**2 * (solution.vectors[:, leading[members]] ** 2).sum(axis=0)
+            ) @ own**2
+            best = np.argsort(-scores, axis=None, kind="stable")[: _BEAM * len(members)]
+            prefix, state = np.unravel_index(
+                best[scores.flat[best] >= 1e-3 * scores.max()], scores.shape
+            )
+            states, amplitudes = (
+                np.column_stack([states[prefix], state]),
+                amplitudes[prefix] * own[:, state].T,
+            )
+        spaces.append(Space.of([fock] * len(states), states))
+        parts.append(solution.vectors[:, leading[members]] @ amplitudes.T)
+    return spaces[0].joined(*spaces[1:]), np.hstack(parts)
 
 
 class Extrapolator:

@@ -40,6 +40,12 @@ def solve(job: dict[str, Any], send: Callable[[dict[str, Any]], None]) -> dict[s
         solver.bond_dims = driver.bw.b.VectorUBond([bond] * number)
         solver.noises = driver.bw.VectorFP([noise] * number)
         solver.davidson_conv_thrds = driver.bw.VectorFP([davidson] * number)
+        # Far from its answer, a preconditioned solver heads for the nearest root, not the lowest.
+        is_cold = number <= (job["start"] is None or nroots > 1) * min(nroots, 2)
+        solver.davidson_type = getattr(
+            driver.bw.b.DavidsonTypes, "NoPrecond" if is_cold else "Normal"
+        )
+        solver.davidson_soft_max_iter = 40 * nroots if is_cold else 4000
         solver.solve(number, mps.center == 0, 0.0, number - 1)
         energies = np.array(solver.energies[-1])
         roots = tensors.single_roots(driver, mps, nroots) if job["watch"] else []

@@ -5,11 +5,16 @@ import multiprocessing
 import os
 import platform
 import resource
+import time
 from collections.abc import Callable, Iterable, Sequence
 from concurrent.futures import ProcessPoolExecutor
+from itertools import pairwise
 from pathlib import Path
 from typing import Any, TypeVar
 from unittest import mock
+
+import numpy as np
+from scipy.optimize import linear_sum_assignment
 
 import tn_cluster as tnc
 
@@ -27,10 +32,17 @@ NEAR_EXACT = {
 
 
 def system(argument: str) -> tuple[str, tnc.Hamiltonian]:
-    """The name and π Hamiltonian of an FCIDUMP file, or of a molecule that `honeycomb` knows."""
-    if Path(argument).exists():
-        return Path(argument).name.partition(".")[0], tnc.Hamiltonian.from_fcidump(argument)
+    """The name and π Hamiltonian of an FCIDUMP or xyz file, or of a molecule that `honeycomb`
+    knows.
+    """
     from pyscf import gto
+
+    name = Path(argument).name.partition(".")[0]
+    if argument.endswith(".xyz"):
+        mol = gto.M(atom=argument, basis="cc-pvdz", verbose=0, max_memory=12000)
+        return name, tnc.pi_space(mol.RHF().density_fit().run(conv_tol=1e-8))
+    if Path(argument).exists():
+        return name, tnc.Hamiltonian.from_fcidump(argument)
 
     mol = gto.M(atom=tnc.honeycomb(argument), basis="sto-3g", verbose=0)
     return argument, tnc.pi_space(mol.RHF().run())
@@ -43,11 +55,49 @@ def nitrogen(basis: str, bond: float = 1.0977) -> Any:
     return gto.M(atom=f"N 0 0 0; N 0 0 {bond}", basis=basis, symmetry="D2h", verbose=0).RHF().run()
 
 
+def diatomic(atom: str, bond: float, basis: str) -> tuple[tnc.Hamiltonian, list[list[int]]]:
+    """N2 or F2 with frozen cores, and the TPSCI paper's clusters: 2s, σ, πx, πy, then the d shells."""
+    from pyscf import gto
+
+    mol = gto.M(atom=f"{atom} 0 0 0; {atom} 0 0 {bond}", basis=basis, symmetry="D2h", verbose=0)
+    filled = {"Ag": 6, "B1u": 4, "B2u": 2, "B3u": 2} | ({"B2g": 2, "B3g": 2} if atom == "F" else {})
+    mf = mol.RHF().set(irrep_nelec=filled).run()
+    lowdin = np.linalg.eigh(mf.get_ovlp())
+    weights = (
+        lowdin.eigenvectors * lowdin.eigenvalues**0.5 @ lowdin.eigenvectors.T @ mf.mo_coeff[:, 2:]
+    ) ** 2
+    shells = [("s",), ("pz",), ("px",), ("py",), ("dxy", "dx2-y2"), ("dxz",), ("dyz",), ("dz^2",)]
+    members = np.array(
+        [[label[2][1:] + label[3] in own for label in mol.ao_labels(False)] for own in shells]
+    )
+    slots = np.repeat(np.arange(8), members.sum(axis=1) - 2 * (np.arange(8) == 0))
+    owners = slots[linear_sum_assignment((members @ weights)[slots].T, maximize=True)[1]]
+    clusters = [np.flatnonzero(owners == i).tolist() for i in np.unique(owners)]
+    return tnc.Hamiltonian.from_pyscf(mf, frozen=2), clusters
+
+
 def system_parser(description: str | None) -> argparse.ArgumentParser:
     """A command line that takes systems."""
     parser = argparse.ArgumentParser(description=description)
     parser.add_argument("systems", nargs="+", help="FCIDUMP files, or names like triphenylene")
     return parser
+
+
+def plaquettes(side: int, between: float = 0.125) -> tnc.Hamiltonian:
+    """A half-filled Hubbard lattice of side × side plaquettes at U = 5, plaquette by plaquette."""
+    number = np.arange(4 * side**2).reshape(side, side, 2, 2).swapaxes(1, 2).reshape(2 * side, -1)
+    edges = [
+        (a, b) for grid in (number, number.T) for row in grid.tolist() for a, b in pairwise(row)
+    ]
+    hops = [1.0 if a // 4 == b // 4 else between for a, b in edges]
+    return tnc.hubbard(edges, hops, 5.0, nelec=number.size)
+
+
+def timed(function: Callable[..., T], *args: Any, **options: Any) -> tuple[float, T]:
+    """Seconds, and the value."""
+    start = time.perf_counter()
+    value = function(*args, **options)
+    return time.perf_counter() - start, value
 
 
 def rings(ham: tnc.Hamiltonian) -> list[range]:

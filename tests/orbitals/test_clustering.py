@@ -5,7 +5,7 @@ import pytest
 from pyscf import gto
 
 import tn_cluster as tnc
-from tests.systems import H8_PAIRS, fci_roots, h8, pi_system, plaquettes
+from tests.systems import H8_PAIRS, fci_roots, h8, hydrogens, pi_system, plaquettes
 from tn_cluster.hamiltonian import hartree_fock
 
 
@@ -22,7 +22,10 @@ def shuffled(ham, seed):
     [
         (lambda: pi_system("triphenylene"), np.arange(18).reshape(-1, 6)),
         (lambda: plaquettes(3), np.arange(36).reshape(-1, 4)),
-        (h8, H8_PAIRS),
+        (
+            lambda: hydrogens([(0.1 * i * j, 2.4 * i, 0.8 * j) for i in range(4) for j in (0, 1)]),
+            H8_PAIRS,
+        ),
     ],
 )
 def test_rings_plaquettes_and_monomers_are_found_in_shuffled_orbitals(make, expected, seed):

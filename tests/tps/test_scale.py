@@ -27,7 +27,7 @@ def water():
     ref = tnc.cmf(
         tnc.Hamiltonian.from_pyscf(mf, frozen=1), [[0, 3], [1, 5], [2, 4]], optimize_orbitals=False
     )
-    energies, vectors = fci_roots(ref.hamiltonian, 40)
+    energies, vectors = fci_roots(ref.hamiltonian, 225)
     return (
         ref,
         energies,
@@ -138,7 +138,7 @@ def test_the_roots_of_two_distant_molecules_have_their_characters():
     [ThreadPoolExecutor, lambda n: ProcessPoolExecutor(n, multiprocessing.get_context("spawn"))],
 )
 def test_batches_and_executors_do_not_change_pt2(pool, monkeypatch):
-    options = [{}, {"pt2_samples": 40, "seed": 3}]
+    options = [{}, {"pt2_samples": 500, "seed": 3}]
     expected = [tnc.tpsci(reference(H8_PAIRS), 1e-5, **own).e_pt2 for own in options]
     with pool(2) as executor:
         found = [
@@ -151,11 +151,11 @@ def test_batches_and_executors_do_not_change_pt2(pool, monkeypatch):
 
 def test_error_bars_cover_the_deterministic_value_as_often_as_they_claim():
     ref = tnc.cmf(plaquettes(2), np.arange(16).reshape(-1, 4), optimize_orbitals=False)
-    solution = tnc.tpsci(ref, 1e-5, tucker=0)._solution
+    solution = tnc.tpsci(ref, 1e-6, tucker=0)._solution
     terms, _ = mean_field_problem(ref)
     exact = solution.perturbed(terms, "mp", screen=3e-5).energies[0]
     runs = [
-        solution.perturbed(terms, "mp", screen=3e-5, sampling=targets.Sampling(150, seed))
+        solution.perturbed(terms, "mp", screen=3e-5, sampling=targets.Sampling(500, seed))
         for seed in range(200)
     ]
     scores = np.array([(run.energies[0] - exact) / run.variances[0] ** 0.5 for run in runs])

@@ -48,12 +48,16 @@ def hubbard(
     h1 = np.zeros((nsites, nsites))
     low, high = np.transpose(bonds)
     h1[low, high] = h1[high, low] = -hopping
-    npair = nsites * (nsites + 1) // 2
-    on_site = checks.pair_index(np.arange(nsites), np.arange(nsites))
-    eri = np.zeros(npair * (npair + 1) // 2)
-    eri[checks.pair_index(on_site, on_site)] = repulsion
+    # The zeros are never written or read, so the system never maps their pages.
+    eri, on_site = np.zeros((nsites,) * 4), np.repeat(np.arange(nsites)[:, None], 4, axis=1)
+    eri[tuple(on_site.T)] = repulsion
     return replaced(
-        Hamiltonian(h1, eri, nelec=nelec), orbitals=Orbitals(f"sites:{nsites}", np.eye(nsites))
+        Hamiltonian([[0.0]], np.zeros((1,) * 4), nelec=0),
+        h1=h1,
+        eri=eri,
+        nelec=checks.electrons(nelec, nsites),
+        orbitals=Orbitals(f"sites:{nsites}", np.eye(nsites)),
+        _nonzero=on_site,
     )
 
 

@@ -91,7 +91,8 @@ def tpsci(
         this energy above the lowest; to this many electrons more or fewer than in `ref` (3 if
         another limit is given); or to the embedded Schmidt vectors above this singular value.
     pt2_samples : int, optional
-        Make the correction semistochastic, over about this many Fock configurations.
+        Make the correction semistochastic, over about this many Fock configurations. At least
+        500, since fewer give error bars that are too small.
     seed : int, optional
     executor : concurrent.futures.Executor or dask Client, optional
         Takes the correction's batches, instead of the local threads.
@@ -123,7 +124,7 @@ def tpsci(
         raise InputError("tolerance must be above zero, and needs pt2 to extrapolate in.")
     truncation = Truncation.of(max_states, max_energy, max_charge, schmidt)
     executor, rng = checked_executor(executor), np.random.default_rng(seed and count("seed", seed))
-    samples = None if pt2_samples is None else count("pt2_samples", pt2_samples, 1)
+    samples = None if pt2_samples is None else count("pt2_samples", pt2_samples, 500)
     reference = checked_reference(ref, "tpsci")
     ham = reference.hamiltonian
     twos = None if spin is None else checked_twos(ham, spin)

@@ -15,8 +15,11 @@ if TYPE_CHECKING:
     from tn_cluster.hamiltonian import Hamiltonian as Hamiltonian
     from tn_cluster.hamiltonian import hubbard as hubbard
     from tn_cluster.interfaces.lasscf import lasscf as lasscf
+    from tn_cluster.interfaces.saving import load as load
+    from tn_cluster.interfaces.saving import save as save
     from tn_cluster.interfaces.scan import scan as scan
     from tn_cluster.interfaces.solver import FCISolver as FCISolver
+    from tn_cluster.mbe.mbe import mbe_fci as mbe_fci
     from tn_cluster.mps.bases import site_basis as site_basis
     from tn_cluster.mps.dmrg import dmrg as dmrg
     from tn_cluster.network.amplitudes import amplitudes as amplitudes
@@ -83,6 +86,9 @@ _MODULES = {
     "FCISolver": "interfaces.solver",
     "lasscf": "interfaces.lasscf",
     "scan": "interfaces.scan",
+    "mbe_fci": "mbe.mbe",
+    "save": "interfaces.saving",
+    "load": "interfaces.saving",
 }
 
 __all__ = sorted(_MODULES)

@@ -116,6 +116,7 @@ class FCISolver(lib.StreamObject):
             raise InputError(f"{self.method} has no option {', '.join(unknown)}.")
         self.options, self.converged = options, False
         self.result: Any = None
+        self._roots: list[Wavefunction] = []
 
     def dump_flags(self, verbose: Any = None) -> "FCISolver":
         lib.logger.new_logger(self, verbose).info(
@@ -143,6 +144,8 @@ class FCISolver(lib.StreamObject):
             unpaired = nelec % 2 if self.spin is None else self.spin
             nelec = (nelec + unpaired) // 2, (nelec - unpaired) // 2
         ham = Hamiltonian((h1 + h1.T) / 2, symmetrised(eri, norb), ecore, nelec=nelec)
+        if isinstance(ci0, bool | np.bool_):  # CASSCF's way to say: go on from your last state.
+            ci0 = self._roots
         earlier = ci0[0] if isinstance(ci0, list | tuple) and len(ci0) else ci0
         earlier = (
             earlier if isinstance(earlier, Wavefunction) and len(earlier.rotation) == norb else None
@@ -157,6 +160,7 @@ class FCISolver(lib.StreamObject):
             Wavefunction(result, root, result._orbitals.rotation, reference)
             for root in range(nroots)
         ]
+        self._roots = roots
         return (np.float64(energies[0]), roots[0]) if nroots == 1 else (np.array(energies), roots)
 
     def _with_symmetry(self, ham: Hamiltonian, wfnsym: int | str) -> tuple[Hamiltonian, int]:
@@ -243,6 +247,8 @@ class FCISolver(lib.StreamObject):
         **kwargs: Any,
     ) -> tuple[Any, Any]:
         """Between two full solves, CASSCF keeps the state as it is."""
+        if isinstance(ci0, bool | np.bool_):
+            ci0 = self._roots if len(self._roots) > 1 else self._roots[0]
         roots = ci0 if isinstance(ci0, list | tuple) else [ci0]
         eri = _full(eri, norb)
         energies = [

@@ -1,0 +1,1 @@
+"""The many-body expansion of full CI in virtual orbitals."""

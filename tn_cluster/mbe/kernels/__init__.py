@@ -1,0 +1,1 @@
+"""Compiled solvers for one small tuple."""

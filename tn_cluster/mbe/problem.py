@@ -1,0 +1,210 @@
+"""The orbitals and objects of an expansion, and the solver of its tuples."""
+
+from collections.abc import Mapping
+from dataclasses import dataclass
+from itertools import combinations
+from math import comb
+from typing import NamedTuple
+
+import numpy as np
+
+from tn_cluster.hamiltonian import Hamiltonian, symmetry
+from tn_cluster.mbe import base as models
+from tn_cluster.mbe.kernels import fci
+from tn_cluster.mbe.strings import address, layout
+from tn_cluster.runtime import memory
+from tn_cluster.runtime.errors import InputError, SolverError
+from tn_cluster.runtime.threads import thread_count
+
+_BRILLOUIN = 1e-4
+Key = tuple[int, ...]
+
+
+def natural_orbitals(ham: Hamiltonian, base: str, reference: Key) -> tuple[float, np.ndarray]:
+    """The base's correlation energy, and a rotation to its natural virtual orbitals outside
+    `reference`.
+    """
+    low, high = sorted(ham.nelec)
+    fock, _ = models.fock_matrices(ham.h1, ham.eri, (high, low))
+    if base == "hf" or low == ham.norb:
+        return 0.0, np.eye(ham.norb)
+    blocks = fock[0][low:high, high:], fock[1][:low, low:high], fock.mean(0)[:low, high:]
+    if (gradient := max(np.abs(block).max(initial=0) for block in blocks)) > _BRILLOUIN:
+        raise InputError(
+            "The first orbitals are not an SCF solution: their Fock matrix couples them to the "
+            "others by "
+            f'{gradient:.1e}. Use converged RHF or ROHF orbitals, filled ones first, or base="hf".'
+        )
+    energy: float | None
+    if base == "mp2":
+        energy, density = models.second_order(ham.eri, fock, (high, low))
+    else:
+        energy, density = models.whole(base, ham.h1, ham.eri, fock, (high, low), True)
+    if energy is None:
+        raise SolverError(
+            f'{base} did not converge for the whole system; use base="hf" with a reference space.'
+        )
+    free, labels = np.setdiff1d(np.arange(high, ham.norb), reference), np.array(_labels(ham))
+    u, filling = np.eye(ham.norb), np.zeros(ham.norb)
+    for irrep in np.unique(labels[free]):
+        own = free[labels[free] == irrep]
+        filling[own], u[np.ix_(own, own)] = np.linalg.eigh(density[np.ix_(own, own)])
+    u[:, free] = u[:, free[np.argsort(-filling[free].round(10), kind="stable")]]
+    return energy, u
+
+
+def _labels(ham: Hamiltonian) -> Key:
+    return ham.orbsym or symmetry.hidden_labels(ham.h1, ham.eri) or (0,) * ham.norb
+
+
+class Batch(NamedTuple):
+    """Tuples of one order, and the vector increments of those of their subsets that have one."""
+
+    tuples: np.ndarray
+    vectors: Mapping[Key, np.ndarray]
+    keeps_vectors: bool
+
+
+@dataclass(frozen=True, eq=False)
+class Problem:
+    """What each worker gets once. The α electrons are the more numerous."""
+
+    h1: np.ndarray
+    eri: np.ndarray
+    fock: np.ndarray
+    e_hf: float
+    nelec: tuple[int, int]
+    orbsym: Key
+    base: str
+    reference: Key
+    objects: tuple[Key, ...]
+    dipole: np.ndarray | None
+
+    @classmethod
+    def of(
+        cls,
+        ham: Hamiltonian,
+        u: np.ndarray,
+        base: str,
+        reference: Key,
+        objects: tuple[Key, ...],
+        dipole: bool,
+    ) -> "Problem":
+        labels, nelec = (
+            np.array(_labels(ham))[np.abs(u).argmax(axis=0)],
+            (max(ham.nelec), min(ham.nelec)),
+        )
+        ham = ham if base == "hf" else ham.rotated(u)
+        fock, energy = models.fock_matrices(ham.h1, ham.eri, nelec)
+        matrices = ham.dipole.matrices if dipole and ham.dipole else None
+        return cls(
+            ham.h1,
+            ham.eri,
+            fock,
+            energy,
+            nelec,
+            tuple(labels.tolist()),
+            base,
+            reference,
+            objects,
+            matrices,
+        )
+
+    def orbitals(self, key: Key) -> list[int]:
+        """The filled ones, then a tuple's virtual ones by irrep, so that few patterns of irreps
+        occur.
+        """
+        virtuals = [*self.reference, *(p for number in key for p in self.objects[number])]
+        return [*range(self.nelec[0]), *sorted(virtuals, key=lambda p: (self.orbsym[p], p))]
+
+    def size(self, order: int) -> int:
+        """About how many determinants the largest tuple of an order has."""
+        norb = (
+            self.nelec[0]
+            + len(self.reference)
+            + sum(sorted(map(len, self.objects), reverse=True)[:order])
+        )
+        return comb(norb, self.nelec[0]) * comb(norb, self.nelec[1]) // len(set(self.orbsym)) + 1
+
+    def require_room(self, order: int) -> None:
+        size = self.size(order)
+        memory.require(
+            600 * size * thread_count(),
+            f"A tuple of order {order}, with {size:,} determinants,",
+            "Freeze more orbitals, or set max_order.",
+        )
+
+    def solve(self, batch: Batch) -> tuple[np.ndarray, list[np.ndarray]]:
+        """For each tuple, FCI minus the base as (energy, dipole), and perhaps its vector increment."""
+        found = [self._solved(tuple(key), batch.vectors) for key in batch.tuples.tolist()]
+        vectors = [vector.astype(np.float32) for _, vector in found] if batch.keeps_vectors else []
+        return np.array([values for values, _ in found]), vectors
+
+    def _layout(self, orbitals: list[int]) -> fci.Layout:
+        return layout(tuple(self.orbsym[p] for p in orbitals), self.nelec)
+
+    def _guess(
+        self, key: Key, orbitals: list[int], vectors: Mapping[Key, np.ndarray]
+    ) -> np.ndarray:
+        """The sum of its subsets' increments, which is the inclusion–exclusion sum of their
+        vectors.
+        """
+        own, places = self._layout(orbitals), {p: i for i, p in enumerate(orbitals)}
+        guess = np.zeros(own.offsets[-1])
+        guess[address(own)] = 1
+        for order in range(len(key)):
+            for subset in combinations(key, order):
+                if subset in vectors:
+                    part = self.orbitals(subset)
+                    fci.add_embedded(
+                        own,
+                        self._layout(part),
+                        np.array([places[p] for p in part], np.int64),
+                        vectors[subset],
+                        guess,
+                    )
+        return guess
+
+    def _solved(self, key: Key, vectors: Mapping[Key, np.ndarray]) -> tuple[np.ndarray, np.ndarray]:
+        orbitals = self.orbitals(key)
+        values = np.zeros(1 if self.dipole is None else 4)
+        if not orbitals:
+            return values, np.zeros(1)
+        own, square, norb = self._layout(orbitals), np.ix_(orbitals, orbitals), len(self.h1)
+        pairs = (square[0] * norb + square[1]).ravel()
+        h1, eri = (
+            self.h1[square],
+            self.eri.reshape(norb**2, -1)[pairs[:, None], pairs].reshape((len(orbitals),) * 4),
+        )
+        guess = self._guess(key, orbitals, vectors)
+        # A low order's error enters the sum thousands of times; a dipole's is of first order.
+        residual = 1e-8 if self.dipole is not None else 10.0 ** min(max(len(key) - 10, -7), -5)
+        for steps in (60, 1000):
+            vector = guess.copy() if steps == 60 else 1.0 * (np.arange(len(guess)) == address(own))
+            energy, left, overlap = fci.ground_state(own, h1, eri, vector, residual, steps)
+            if left < residual and overlap > 0.3:
+                break
+        else:
+            raise SolverError(
+                "FCI did not converge on one state for the tuple of the orbitals "
+                f"{orbitals[self.nelec[0] :]}; give a reference space."
+            )
+        is_exact = (
+            self.base.startswith("ccsd") and len(orbitals) <= self.nelec[1] + 1 and own.mirrored
+        )
+        for retry in () if is_exact else (False, True):
+            model = models.correlation(
+                self.base, h1, eri, self.fock[:, square[0], square[1]], self.nelec, retry
+            )
+            if model is not None:
+                values[0] = energy - self.e_hf - model
+                break
+            if retry:
+                raise SolverError(
+                    f"{self.base} did not converge for the tuple of the orbitals "
+                    f'{orbitals[self.nelec[0] :]}; use base="hf".'
+                )
+        if self.dipole is not None:
+            p, q = np.array(orbitals)[own.pairs[: own.pair_starts[1]].T]
+            values[1:] = self.dipole[:, p, q] @ fci.pair_density(own, vector)
+        return values, vector / vector[address(own)] - guess

@@ -21,7 +21,8 @@ from tn_cluster.mbe import base, orders, problem
 from tn_cluster.runtime import store
 
 BASES = ["hf", "mp2", "ccsd", "ccsd(t)"]
-WATER = f"O 0 0 0; H 0 {0.957 * np.sin(np.radians(52.1))} {0.957 * np.cos(np.radians(52.1))}; H 0 {-0.957 * np.sin(np.radians(52.1))} {0.957 * np.cos(np.radians(52.1))}"
+Y, Z = 0.957 * np.sin(np.radians(52.1)), 0.957 * np.cos(np.radians(52.1))
+WATER = f"O 0 0 0; H 0 {Y} {Z}; H 0 {-Y} {Z}"
 CHAIN = "H 0 0 0; H 0 0.1 0.9; H 0.3 0 2.1; H 0 0.5 3.0"
 
 

@@ -139,7 +139,9 @@ def whole(
     solver.kernel()
     if not solver.converged:
         return None, None
-    energy = solver.e_corr + (solver.ccsd_t() if base == "ccsd(t)" and sum(nelec) > 2 else 0.0)
+    energy = solver.e_corr + (
+        solver.ccsd_t() if base == "ccsd(t)" and sum(nelec) > 2 and nelec[0] < len(h1) else 0.0
+    )
     if not with_density:
         return float(energy), None
     density = np.reshape(solver.make_rdm1(), (-1, *h1.shape))

@@ -88,7 +88,7 @@ def _excitations(basis: Basis, fock: FockConfiguration, nroots: int) -> Iterator
     ):
         moved = np.array(fock)
         moved[list(pair)] += np.outer([1, -1], step)
-        yield block(moved, pair, 3 if len(fock) <= 6 else 2)
+        yield block(moved, pair, max(2, 7 - len(fock)))
 
 
 def _any_states(terms: Couplings, basis: Basis, start: FockConfiguration, wanted: int) -> Space:

@@ -174,7 +174,7 @@ def tpsci(
         progress.announce("cluster operators")
         terms, basis = mean_field_problem(reference, focks, truncation, earlier)
         target = None if twos is None else SpinTarget(reference, twos)
-        spare = min(2 + nroots // 4, total - nroots) if nroots > 1 else 0
+        spare = min(2 + nroots // 4, total - nroots) if nroots > 1 or target else 0
         run = Runner(
             terms,
             focks,

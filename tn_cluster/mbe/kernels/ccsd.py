@@ -50,7 +50,8 @@ def _residuals(
     v, o = first.shape
     ov = v * o
     # Matrices over the pairs (a, i) and (b, j).
-    u, crossed, direct, swapped = np.empty((4, ov, ov))
+    u, crossed = np.empty((ov, ov)), np.empty((ov, ov))
+    direct, swapped = np.empty((ov, ov)), np.empty((ov, ov))
     rings, exchanges = np.empty((ov, ov)), np.empty((ov, ov))
     by_pair, holes, particles = (
         np.empty((v * v, o * o)),

@@ -1,0 +1,116 @@
+"""MBE-FCI on water: beside a plain loop over PySCF's solvers, on two workers, and at the paper's
+size.
+"""
+
+import argparse
+import logging
+import multiprocessing
+import tracemalloc
+import warnings
+from concurrent.futures import ProcessPoolExecutor
+from itertools import combinations, islice
+
+import common
+import numpy as np
+from pyscf import cc, gto, lib, mcscf
+
+import tn_cluster as tnc
+from tn_cluster.mbe import orders
+
+
+def water(basis: str) -> object:
+    y, z = 0.957 * np.sin(np.radians(52.1)), 0.957 * np.cos(np.radians(52.1))
+    sets = {"O": basis, "H": basis.replace("pcv", "pv")}
+    mol = gto.M(atom=f"O 0 0 0; H 0 {y} {z}; H 0 {-y} {z}", basis=sets, symmetry=True, verbose=0)
+    return mol.RHF().run(conv_tol=1e-12)
+
+
+def plain_seconds(basis: str, frozen: int, mo: np.ndarray, tuples: list[list[int]]) -> float:
+    """PySCF's CASCI and CCSD, with symmetry, on one core."""
+    lib.num_threads(1)
+    mf = water(basis)
+
+    def solve(virtuals: list[int]) -> float:
+        rest = [p for p in range(5, mo.shape[1]) if p not in virtuals]
+        own = mo[:, [*range(5), *virtuals, *rest]]
+        casci = mcscf.CASCI(mf, 5 - frozen + len(virtuals), 10 - 2 * frozen).set(
+            canonicalization=False
+        )
+        casci.fcisolver.conv_tol = 1e-10
+        outside = [*range(frozen), *range(5 + len(virtuals), mo.shape[1])]
+        return casci.kernel(own)[0] - cc.CCSD(mf, outside, own).run(conv_tol=1e-10).e_corr
+
+    return common.timed(lambda: list(map(solve, tuples)))[0]
+
+
+def race(basis: str, frozen: int, order: int, sample: int) -> list[str]:
+    """The loop is timed on a random sample of each order, and counted as perfectly parallel."""
+    mf = water(basis)
+    tnc.mbe_fci(mf, frozen=frozen, max_order=2)
+    ours, result = common.timed(tnc.mbe_fci, mf, frozen=frozen, max_order=order)
+    mo, rng, theirs = mf.mo_coeff.copy(), np.random.default_rng(0), 0.0
+    mo[:, frozen:] = mo[:, frozen:] @ result.rotation
+    for members in result._members[2:]:
+        chosen = (5 + rng.permutation(members.astype(int))[:sample]).tolist()
+        theirs += (
+            plain_seconds(basis, frozen, np.array(mo), chosen) * len(members) / len(chosen) / 2
+        )
+    lib.num_threads(2)
+    return [
+        f"{basis} to order {order}",
+        f"{result.tuples.sum():,}",
+        f"{theirs:.0f} s",
+        f"{ours:.2f} s",
+        f"{theirs / ours:.0f}",
+    ]
+
+
+def on_workers(ham: tnc.Hamiltonian, count: int) -> float:
+    with ProcessPoolExecutor(count, multiprocessing.get_context("spawn")) as pool:
+        tnc.mbe_fci(ham, max_order=2, executor=pool)
+        return common.timed(tnc.mbe_fci, ham, max_order=4, executor=pool)[0]
+
+
+def bookkeeping() -> float:
+    """Peak bytes to hold and sum 1.3 million tuples of 139 orbitals."""
+    tracemalloc.start()
+    done = [orders.Order(np.empty((1, 0), np.uint16), np.zeros((1, 1)))]
+    for order in range(1, 5):
+        rows = np.fromiter(islice(combinations(range(139), order), 860_000), (np.uint16, (order,)))
+        done.append(orders.Order(rows, orders.increments(rows, np.ones((len(rows), 1)), done, 139)))
+    orders.children(rows, np.arange(len(rows)) % 4 == 0, 139)
+    return tracemalloc.get_traced_memory()[1]
+
+
+def main() -> None:
+    parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument("part", choices=["speed", "paper"])
+    parser.add_argument("--basis", default="cc-pcvdz")
+    parser.add_argument("--max-order", type=int)
+    parser.add_argument("--checkpoint")
+    parser.add_argument("--sample", type=int, default=12)
+    options = parser.parse_args()
+    warnings.simplefilter("ignore", tnc.ConvergenceWarning)
+    mf = water(options.basis)
+    print(common.machine())
+    if options.part == "paper":
+        logging.basicConfig(level=logging.INFO, format="%(relativeCreated)9.0f ms  %(message)s")
+        result = tnc.mbe_fci(
+            mf, max_order=options.max_order, tol=3.8e-5, checkpoint=options.checkpoint
+        )
+        rows = zip(result.tuples, result.orders, result.history[1:], strict=True)
+        cells = (
+            [k, f"{n:,}", f"{energy:.7f}", f"{step.seconds:.0f} s"]
+            for k, (n, energy, step) in enumerate(rows, 1)
+        )
+        common.print_table(["Order", "Tuples", "Correlation energy", "Time so far"], cells)
+        return
+    cases = (race(*case, options.sample) for case in (("6-31g", 1, 5), ("cc-pcvdz", 0, 4)))
+    common.print_table(["System", "Tuples", "PySCF loop", "mbe_fci", "Ratio"], cases)
+    one, two = (on_workers(tnc.Hamiltonian.from_pyscf(mf), count) for count in (1, 2))
+    print(f"\nOne worker {one:.1f} s, two {two:.1f} s: ratio {one / two:.2f}")
+    print(f"Bookkeeping of 1.3 million tuples: {bookkeeping() / 1e6:.0f} MB")
+
+
+if __name__ == "__main__":
+    main()

@@ -22,6 +22,8 @@ if TYPE_CHECKING:
     from tn_cluster.mbe.mbe import mbe_fci as mbe_fci
     from tn_cluster.mps.bases import site_basis as site_basis
     from tn_cluster.mps.dmrg import dmrg as dmrg
+    from tn_cluster.mps.multireference import mrci as mrci
+    from tn_cluster.mps.multireference import mrpt as mrpt
     from tn_cluster.network.amplitudes import amplitudes as amplitudes
     from tn_cluster.network.convert import to_mps as to_mps
     from tn_cluster.network.convert import to_tps as to_tps
@@ -89,6 +91,8 @@ _MODULES = {
     "mbe_fci": "mbe.mbe",
     "save": "interfaces.saving",
     "load": "interfaces.saving",
+    "mrci": "mps.multireference",
+    "mrpt": "mps.multireference",
 }
 
 __all__ = sorted(_MODULES)

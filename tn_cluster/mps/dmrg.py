@@ -1,5 +1,6 @@
 """The density matrix renormalisation group."""
 
+import os
 import warnings
 from collections.abc import Callable, Iterable
 from math import comb
@@ -8,12 +9,13 @@ from typing import Any
 import numpy as np
 
 from tn_cluster.hamiltonian import Hamiltonian
-from tn_cluster.hamiltonian.integrals import checked_hamiltonian
+from tn_cluster.hamiltonian.integrals import checked_hamiltonian, identity
 from tn_cluster.mps.cluster import cluster_dmrg
 from tn_cluster.mps.orbital import orbital_dmrg
 from tn_cluster.mps.result import DMRGResult, Settings
 from tn_cluster.network.chain import Chain
 from tn_cluster.network.mpo import sites_of
+from tn_cluster.runtime.checkpoint import Checkpoint
 from tn_cluster.runtime.checks import count, threshold
 from tn_cluster.runtime.errors import ConvergenceWarning, InputError
 from tn_cluster.runtime.progress import Progress
@@ -30,12 +32,13 @@ def dmrg(
     basis: Any = None,
     order: str | Iterable[int] | None = None,
     spin: int | str | None = None,
-    wfnsym: int | None = None,
+    wfnsym: int | str | None = None,
     guess: Any = None,
     tol: float = 1e-9,
     max_sweeps: int = 40,
     cutoff: float = 1e-10,
     callback: Callable[[DMRGResult], Any] | None = None,
+    checkpoint: str | os.PathLike[str] | None = None,
     progbar: bool = False,
 ) -> DMRGResult:
     """The matrix product state of lowest energy (White, Phys. Rev. Lett. 69, 2863).
@@ -60,7 +63,7 @@ def dmrg(
     spin : int or "any", optional
         block2: 2S of the states; by default |nα − nβ|. "any" conserves only Sz, as a cluster MPS
         and full CI do.
-    wfnsym : int, optional
+    wfnsym : int or "any", optional
         block2: the irrep, if the Hamiltonian has `orbsym`. By default that of its mean field.
     guess : optional
         An earlier DMRG result to restart from. A cluster MPS takes any state.
@@ -72,6 +75,8 @@ def dmrg(
         Smaller integrals, or combinations of them, are left out of the MPO.
     callback : callable, optional
         Called after each sweep with the result so far.
+    checkpoint : path, optional
+        The state is saved here between sweeps, and a run resumes from the file if it exists.
     progbar : bool
         Show progress.
 
@@ -96,10 +101,21 @@ def dmrg(
                 f"{name} is for one orbital a site; a cluster MPS conserves Nα and Nβ only."
             )
 
+    store = Checkpoint(
+        checkpoint, "dmrg", {"Hamiltonian": identity(ham), "site": is_cluster, "root": nroots}
+    )
+    guess = store.read() or guess
+
     with threaded(), Progress("DMRG", progbar) as progress:
 
         def result(energies: np.ndarray, chains: tuple[Chain, ...], *rest: Any) -> DMRGResult:
             return _result(ham, bond_dim, progress, energies, chains, *rest)
+
+        def watch(energies: np.ndarray, chains: tuple[Chain, ...], restart: Any) -> None:
+            so_far = result(energies, chains, 0.0, False, restart)
+            store.write(lambda: so_far)
+            if callback is not None:
+                callback(so_far)
 
         settings = Settings(
             bond_dim,
@@ -107,9 +123,9 @@ def dmrg(
             threshold("tol", tol),
             count("max_sweeps", max_sweeps, 1),
             threshold("cutoff", cutoff),
-            callback and (lambda *args: callback(result(*args))),
+            watch if callback or checkpoint else None,
         )
-        if is_cluster or ham.norb == 1:
+        if is_cluster:
             ham, partition, chosen = sites_of(ham, clusters, basis)
             if (
                 guess is None
@@ -125,7 +141,9 @@ def dmrg(
     if not outcome.converged:
         message = f"DMRG did not converge in {max_sweeps} sweeps; raise max_sweeps or tol."
         warnings.warn(message, ConvergenceWarning, stacklevel=2)
-    return result(*outcome)
+    final = result(*outcome)
+    store.write(lambda: final, always=True)
+    return final
 
 
 def _result(

@@ -37,8 +37,9 @@ def orbital_dmrg(
     """Check everything first: block2 answers bad input with a wrong number or a crash."""
     child.require_block2()
     filling = np.einsum("spp->sp", mean_field_densities(ham))
-    twos, nroots = checked_spin(ham, spin), settings.nroots
-    orbsym, irreps = ham.orbsym, [checked_irrep(ham, wfnsym, filling, twos)]
+    twos, nroots = checked_spin(ham, spin if ham.norb > 1 else None), settings.nroots
+    orbsym = ham.orbsym
+    irreps = list(range(8)) if wfnsym == "any" else [checked_irrep(ham, wfnsym, filling, twos)]
     if orbsym is None:
         # Sweeps cannot leave the irrep that they fall into, even one that nobody has named.
         orbsym, irreps = symmetry.hidden_labels(ham.h1, ham.eri) or (0,) * ham.norb, list(range(8))
@@ -71,10 +72,13 @@ def orbital_dmrg(
 
     def on_sweep(sweep: dict[str, Any]) -> None:
         progress.record(f"bond {sweep['bond']}", sweep["energies"][0])
-        settings.observe(sweep["energies"], lambda: chains(sweep["roots"]))
+        restart = identity | {"irrep": sweep["irrep"], "sites": next(iter(sweep["roots"]), None)}
+        settings.observe(sweep["energies"], lambda: chains(sweep["roots"]), restart)
 
     def solved(irrep: int, report: Any = on_sweep, **changes: Any) -> dict[str, Any]:
         own = {"irrep": irrep, "nroots": min(nroots, counts[irrep]), "start": start.get(irrep)}
+        if ham.norb == 1:  # block2 needs two sites.
+            return own | _one_orbital(ham, job["orbsym"][0])
         return own | child.run("dmrg", job | own | changes, report)
 
     chosen = list(start if start and nroots == 1 else counts)
@@ -85,6 +89,8 @@ def orbital_dmrg(
         chosen = [irrep for irrep in chosen if trials[irrep] < min(trials.values()) + _TRIAL_WINDOW]
     progress.announce("starting block2")
     runs = [solved(irrep) for irrep in chosen]
+    if not progress.history:
+        progress.record("exact", runs[0]["energies"][0])
     roots = [
         (e, run, sites)
         for run in runs
@@ -100,6 +106,18 @@ def orbital_dmrg(
         all(run["converged"] for run in runs),
         identity | {"irrep": runs[0]["irrep"], "sites": blocks[0]},
     )
+
+
+def _one_orbital(ham: Hamiltonian, irrep: int) -> dict[str, Any]:
+    count = sum(ham.nelec)
+    energy, odd = ham.ecore + count * ham.h1.item() + (count == 2) * ham.eri.item(), count % 2
+    labels = (odd, odd, 0), (count, odd, odd * irrep), (count + odd, 0, odd * irrep)
+    return {
+        "energies": [energy],
+        "roots": [[{labels: np.ones((1, 1, 1))}]],
+        "discarded": 0.0,
+        "converged": True,
+    }
 
 
 def checked_spin(ham: Hamiltonian, spin: Any) -> int | None:

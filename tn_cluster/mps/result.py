@@ -26,11 +26,13 @@ class Settings(NamedTuple):
     tol: float
     max_sweeps: int
     cutoff: float
-    callback: Callable[[np.ndarray, tuple[Chain, ...]], None] | None
+    callback: Callable[[np.ndarray, tuple[Chain, ...], Any], None] | None
 
-    def observe(self, energies: np.ndarray, chains: Callable[[], tuple[Chain, ...]]) -> None:
+    def observe(
+        self, energies: np.ndarray, chains: Callable[[], tuple[Chain, ...]], restart: Any = None
+    ) -> None:
         if self.callback is not None:
-            self.callback(energies, chains())
+            self.callback(energies, chains(), restart)
 
 
 class Outcome(NamedTuple):

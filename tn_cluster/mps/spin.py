@@ -8,11 +8,8 @@ from math import factorial, sqrt
 import numpy as np
 
 from tn_cluster.clusters.partition import Partition, Sector
+from tn_cluster.mps.blocks import Blocks, Label
 from tn_cluster.network.chain import Chain, Site, minus
-
-Label = tuple[int, int, int]
-Blocks = dict[tuple[Label, Label, Label], np.ndarray]
-"""(left, site, right) → array (left bond, site states, right bond)."""
 
 
 @cache

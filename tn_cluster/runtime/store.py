@@ -43,7 +43,6 @@ RECORDS = {
     "TPSCIResult": "tps.result",
     "CEPAResult": "tps.cepa",
     "DMRGResult": "mps.result",
-    "ListedMPS": "network.listed",
     "MRCIResult": "mps.multireference_result",
     "MRPTResult": "mps.multireference_result",
     "SRCASResult": "determinants.result",

@@ -52,6 +52,7 @@ def solve(job: dict[str, Any], send: Callable[[dict[str, Any]], None]) -> dict[s
         send(
             {
                 "bond": bond,
+                "irrep": job["irrep"],
                 "energies": energies,
                 "roots": [tensors.exported(driver, root) for root in roots],
             }

@@ -48,14 +48,16 @@ def exported(driver: Any, mps: Any) -> list[dict[Any, np.ndarray]]:
     return sites
 
 
-def imported(driver: Any, sites: list[dict[Any, np.ndarray]], nroots: int) -> Any:
+def imported(
+    driver: Any, sites: list[dict[Any, np.ndarray]], nroots: int, restrict: Any = None
+) -> Any:
     """The inverse of `exported`.
 
     Several roots share its isometries, and are random on the last site.
     """
     bw, count = driver.bw, len(sites)
     unfused = bw.bs.UnfusedMPS()
-    unfused.info = _info(driver, bw.brs.MPSInfo, driver.target, sites, "START")
+    unfused.info = _info(driver, bw.brs.MPSInfo, driver.target, sites, "START", restrict)
     unfused.n_sites, unfused.center, unfused.dot = count, count - 1, 1
     unfused.canonical_form = "L" * (count - 1) + "K"
     tensors = [bw.bs.SparseTensor() for _ in sites]
@@ -72,7 +74,9 @@ def imported(driver: Any, sites: list[dict[Any, np.ndarray]], nroots: int) -> An
     if nroots == 1:
         return single
     mps = bw.bs.MultiMPS(count, count - 1, 1, nroots)
-    mps.initialize(_info(driver, bw.brs.MultiMPSInfo, bw.VectorSX([driver.target]), sites, "KET"))
+    mps.initialize(
+        _info(driver, bw.brs.MultiMPSInfo, bw.VectorSX([driver.target]), sites, "KET", restrict)
+    )
     mps.random_canonicalize()
     single.load_mutable()
     for site in range(count - 1):
@@ -82,10 +86,14 @@ def imported(driver: Any, sites: list[dict[Any, np.ndarray]], nroots: int) -> An
     return mps
 
 
-def _info(driver: Any, kind: Any, target: Any, sites: list[dict[Any, np.ndarray]], tag: str) -> Any:
+def _info(
+    driver: Any, kind: Any, target: Any, sites: list[dict[Any, np.ndarray]], tag: str, restrict: Any
+) -> Any:
     info = kind(len(sites), driver.vacuum, target, driver.ghamil.basis)
     info.tag = tag
     info.set_bond_dimension_full_fci(driver.left_vacuum, driver.vacuum)
+    if restrict is not None:
+        restrict(info)
     info.set_bond_dimension(1)
     for bond, site in enumerate(sites, 1):
         sizes = {right: array.shape[2] for (_, _, right), array in site.items()}

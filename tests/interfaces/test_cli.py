@@ -1,5 +1,6 @@
 """The command line, as a user runs it."""
 
+import json
 import signal
 import subprocess
 import sys
@@ -7,6 +8,7 @@ import time
 from pathlib import Path
 
 import pytest
+from pyscf import fci, gto
 
 import tn_cluster as tnc
 from tests.systems import h8, pi_system
@@ -72,3 +74,54 @@ def test_ctrl_c_stops_a_long_run(tmp_path):
         finally:
             process.kill()
         assert b"Traceback" not in process.stderr.read()
+
+
+@pytest.fixture
+def molecule(tmp_path):
+    (tmp_path / "lih.xyz").write_text("2\n\nli 0 0 0\n1 0 0 1.6\n")
+    return [str(tmp_path / "lih.xyz"), "--basis", "sto-3g", "--quiet"]
+
+
+@pytest.mark.parametrize(
+    ("options", "accuracy"),
+    [
+        (["--tolerance", "1e-6"], 1e-6),
+        (["--method", "cmf"], 2e-2),
+        (["--method", "pt2", "--pt2", "en"], 2e-3),
+        (["--method", "cepa", "--variant", "aqcc"], 1e-3),
+        (["--method", "dmrg"], 1e-7),
+        (["--method", "cluster-dmrg", "--clusters", "0-2", "3-5"], 1e-7),
+        (["--method", "srcas", "--threshold", "1e-7"], 1e-7),
+        (["--method", "mrci", "--inactive", "1", "--active", "2"], 1e-4),
+        (["--method", "mrpt", "--inactive", "1", "--active", "2", "--order", "3"], 1e-3),
+        (["--method", "mbe"], 1e-7),
+    ],
+)
+def test_every_method_runs_on_an_xyz_file_and_is_shown_again(
+    molecule, options, accuracy, tmp_path, capsys
+):
+    saved, exact = (
+        str(tmp_path / "out.h5"),
+        fci.FCI(gto.M(atom="Li 0 0 0; H 0 0 1.6", verbose=0).RHF().run()).kernel()[0],
+    )
+    assert main(["run", *molecule, *options, "--json", "--save", saved]) == 0
+    energy = json.loads(capsys.readouterr().out)["energy"]
+    assert energy == pytest.approx(exact, abs=accuracy)
+    assert main(["show", saved, "--plot", str(tmp_path / "out.svg")]) == 0
+    assert f"{energy:.8f}" in capsys.readouterr().out and (tmp_path / "out.svg").exists()
+    assert main(["compare", saved, saved, "--json"]) == 0
+    assert json.loads(capsys.readouterr().out)["energies"] == pytest.approx([energy] * 2, abs=1e-10)
+
+
+@pytest.mark.parametrize(
+    ("options", "message"),
+    [
+        (["--bond-dim", "5"], "does not apply"),
+        (["--method", "mrci"], "needs --inactive"),
+        (["--basis", "nonesuch"], "cannot build"),
+        (["--unpaired", "1"], "cannot build"),
+    ],
+)
+def test_options_that_do_not_fit_are_not_ignored(molecule, options, message, capsys):
+    assert main(["run", *molecule, *options]) == 1
+    assert message in capsys.readouterr().err

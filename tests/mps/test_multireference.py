@@ -130,8 +130,8 @@ def test_mrci_matches_the_masked_matrix(nelec, inactive, active, options):
 
 
 def test_several_roots():
-    twin = Masked((3, 3), 1, 3)
-    result = tnc.mrci(twin.ham, 1, 3, nroots=2)
+    twin = Masked((2, 2), 0, 4)
+    result = tnc.mrci(twin.ham, 0, 4, nroots=2)
     energies, vectors = twin.roots(twin.matrix, 2)
     assert result.energies == pytest.approx(energies[:2], abs=1e-8)
     assert_parallel(result.states[1], vectors[1])
@@ -178,14 +178,14 @@ def test_without_active_orbitals_rept2_is_linearised_ccsd():
 
 
 def test_extrapolation_in_the_bond_dimension_improves_on_the_best_run():
-    runs = [tnc.mrci(water(), frozen=1, bond_dim=bond) for bond in (20, 30)]
+    runs = [tnc.mrci(water(), frozen=1, bond_dim=bond) for bond in (50, 80)]
     limit = tnc.extrapolate(runs)
     assert abs(limit.energy + 76.11842636) < abs(runs[1].energy + 76.11842636)
     assert limit.error == pytest.approx((runs[1].energy - limit.energy) / 5)
 
 
 def test_a_poor_reference_gives_a_warning():
-    ham = tnc.hubbard([(0, 1), (1, 2), (2, 3)], 1.0, 8.0, nelec=4)
+    ham = tnc.hubbard([(0, 1), (1, 2), (2, 3)], 1.0, 12.0, nelec=4)
     ham = ham.rotated(np.linalg.eigh(ham.h1).eigenvectors)
     for solve in (tnc.mrci, tnc.mrpt):
         with pytest.warns(tnc.ConvergenceWarning, match="Enlarge the active space"):

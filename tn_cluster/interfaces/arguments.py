@@ -2,11 +2,26 @@
 
 import argparse
 import re
-from typing import NoReturn
+from typing import Any, NoReturn
 
 from tn_cluster import __version__
 
 _LARGEST_ORBITAL = 10_000
+
+MEAN_FIELD = ("clusters", "occupations", "frozen_orbitals")
+METHODS = {
+    "tpsci": (*MEAN_FIELD, "eps", "tolerance", "pt2", "nroots", "spin", "checkpoint"),
+    "cmf": MEAN_FIELD,
+    "pt2": (*MEAN_FIELD, "pt2"),
+    "cepa": (*MEAN_FIELD, "variant", "space"),
+    "dmrg": (*MEAN_FIELD, "bond_dim", "nroots", "spin", "checkpoint"),
+    "cluster-dmrg": (*MEAN_FIELD, "bond_dim", "nroots", "checkpoint"),
+    "srcas": ("bond_dim", "spin", "threshold"),
+    "mrci": ("inactive", "active", "variant", "bond_dim", "nroots", "spin"),
+    "mrpt": ("inactive", "active", "variant", "bond_dim", "order", "spin"),
+    "mbe": ("base", "relaxation", "max_order", "checkpoint"),
+}
+"""The options that each method takes."""
 
 
 class Parser(argparse.ArgumentParser):
@@ -45,35 +60,70 @@ def parser() -> Parser:
 
     run = commands.add_parser(
         "run",
-        help="solve the Hamiltonian in a file",
-        description="Cluster mean field, then TPSCI with a second-order correction.",
-        epilog="Example: tn-cluster run biphenyl.fcidump --clusters 0-5 6-11 --eps 1e-7",
+        help="solve a Hamiltonian or a molecule",
+        description="Solve the Hamiltonian in an FCIDUMP file, or the molecule in an xyz file.",
+        epilog="Examples: tn-cluster run biphenyl.fcidump --clusters 0-5 6-11 --eps 1e-7; "
+        "tn-cluster run water.xyz --basis 6-31g --frozen 1 --method mbe",
     )
-    run.add_argument("file", help="an FCIDUMP file, plain or gzipped")
-    run.add_argument(
-        "--clusters",
-        nargs="+",
-        type=orbital_list,
-        required=True,
-        metavar="ORBITALS",
-        help="the orbitals of each cluster, counted from 0, as in 0-5 6,7,10-13",
-    )
-    run.add_argument(
-        "--occupations",
-        nargs="+",
-        type=electron_pair,
-        metavar="NA,NB",
-        help="the alpha and beta electrons of each cluster (default: rounded SCF populations)",
-    )
-    run.add_argument("--eps", type=float, default=1e-6, help="TPSCI's threshold (default: 1e-6)")
-    run.add_argument("--pt2", choices=["mp", "en", "none"], default="mp", help="(default: mp)")
-    run.add_argument("--frozen-orbitals", action="store_true", help="do not optimise the orbitals")
-    run.add_argument("--plot", metavar="FILE", help="write the convergence plot here")
+    _add_run_options(run)
+    compare = commands.add_parser("compare", help="set saved results side by side")
+    compare.add_argument("files", nargs="+", metavar="FILE", help="from run --save")
+    show = commands.add_parser("show", help="print a saved result")
+    show.add_argument("file", metavar="FILE", help="from run --save")
+    for command in (run, compare, show):
+        command.add_argument("--json", action="store_true", help="print JSON instead of text")
+        command.add_argument("--plot", metavar="FILE", help="write a plot here: .png, .pdf or .svg")
 
-    demo = commands.add_parser("demo", help="solve the pi space of triphenylene")
+    demo = commands.add_parser(
+        "demo", help="solve the pi space of triphenylene as a TPS and an MPS"
+    )
     demo.add_argument(
         "--plot", metavar="FILE", default="triphenylene.png", help="(default: %(default)s)"
     )
     for command in (run, demo):
         command.add_argument("--quiet", action="store_true", help="show no progress")
     return top
+
+
+def _add_run_options(run: argparse.ArgumentParser) -> None:
+    run.add_argument("file", help="an FCIDUMP file, plain or gzipped, or an xyz file")
+    run.add_argument("--method", choices=METHODS, default="tpsci", help="(default: %(default)s)")
+    run.add_argument("--save", metavar="FILE", help="write the result here, in HDF5")
+
+    molecule = run.add_argument_group("for an xyz file")
+    molecule.add_argument("--basis", help="a basis set that PySCF knows")
+    molecule.add_argument("--charge", type=int, help="(default: 0)")
+    molecule.add_argument(
+        "--unpaired", type=int, metavar="N", help="unpaired electrons (default: the fewest)"
+    )
+    molecule.add_argument("--frozen", type=int, metavar="N", help="core orbitals to freeze")
+    molecule.add_argument("--pi", action="store_true", default=None, help="keep only the pi space")
+
+    group = run.add_argument_group("for some methods")
+
+    def add(flag: str, text: str, **options: Any) -> None:
+        users = [method for method, names in METHODS.items() if flag[2:].replace("-", "_") in names]
+        group.add_argument(flag, default=None, help=f"{text} [{', '.join(users)}]", **options)
+
+    clusters = "orbitals of each cluster, from 0, as in 0-5 6,7,10-13 (default: automatic)"
+    add("--clusters", clusters, nargs="+", type=orbital_list, metavar="ORBITALS")
+    add(
+        "--occupations", "electrons of each cluster", nargs="+", type=electron_pair, metavar="NA,NB"
+    )
+    add("--frozen-orbitals", "do not optimise the orbitals", action="store_true")
+    add("--eps", "the selection threshold (default: 1e-6)", type=float)
+    add("--tolerance", "tighten until the estimated error is this small", type=float)
+    add("--pt2", "the denominators (default: mp)", choices=["mp", "en", "none"])
+    add("--nroots", "the number of states", type=int)
+    add("--spin", "2S of the states", type=int)
+    add("--variant", "cepa0, acpf, aqcc, cisd; cisdt; rept, nevpt, lccm")
+    add("--space", "the first-order space", choices=["tps", "tucker"])
+    add("--bond-dim", "the bond dimension", type=int)
+    add("--inactive", "the number of inactive orbitals", type=int)
+    add("--active", "the number of active orbitals; an xyz file gets a CASSCF first", type=int)
+    add("--order", "2 or 3", type=int)
+    add("--threshold", "the smallest coefficient (default: 1e-4)", type=float)
+    add("--base", "hf, mp2, ccsd or ccsd(t)")
+    add("--relaxation", "how fast the screening loosens (default: 2)", type=float)
+    add("--max-order", "the last order", type=int)
+    add("--checkpoint", "save progress here, and resume from it", metavar="FILE")

@@ -8,7 +8,7 @@ from importlib import import_module
 from typing import Any
 
 from tn_cluster.interfaces.arguments import parser
-from tn_cluster.runtime.errors import InputError
+from tn_cluster.runtime.errors import InputError, SolverError
 
 
 def main(argv: Sequence[str] | None = None) -> int:
@@ -19,7 +19,7 @@ def main(argv: Sequence[str] | None = None) -> int:
             warnings.showwarning = _show_warning
             command = import_module(f"tn_cluster.interfaces.{options.command}")
             return 0 if command.main(options) else 3
-    except (InputError, MemoryError, OSError) as error:
+    except (InputError, SolverError, MemoryError, OSError) as error:
         _say("error", error)
         return 1
     except KeyboardInterrupt:

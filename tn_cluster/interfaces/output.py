@@ -1,12 +1,18 @@
 """What the commands print and draw."""
 
+import json
+import math
 from collections.abc import Sequence
 from pathlib import Path
 from typing import Any
 
+import numpy as np
+
 from tn_cluster.analysis.comparison import Comparison
 from tn_cluster.runtime.errors import InputError
 from tn_cluster.runtime.files import require_writable
+
+_EXTRAS = ("error", "energies", "corrections", "orders", "tuples")
 
 
 def check_plot(path: str | None) -> None:
@@ -25,7 +31,10 @@ def write_plot(result: Any, path: str) -> None:
     from matplotlib.figure import Figure
 
     figure = Figure(figsize=(6.4, 4.2), layout="constrained")
-    result.plot(figure if isinstance(result, Comparison) else figure.subplots())
+    if isinstance(result, Comparison):
+        result.plot(figure)
+    else:
+        result.plot(ax=figure.subplots())
     figure.savefig(path, dpi=150)
 
 
@@ -44,3 +53,35 @@ def energy_table(ref: Any, results: Sequence[Any]) -> str:
     ]
     header = ("", "states", "variational / Eh", "with PT2 / Eh", "time / s")
     return "\n".join("{:<16}{:>9}{:>19}{:>17}{:>10}".format(*row) for row in [header, *rows])
+
+
+def plain_data(value: Any) -> Any:
+    """For JSON, which has no NaN."""
+    if isinstance(value, np.ndarray | np.generic):
+        value = value.tolist()
+    if isinstance(value, dict):
+        return {key: plain_data(own) for key, own in value.items()}
+    if isinstance(value, list | tuple):
+        return list(map(plain_data, value))
+    return None if isinstance(value, float) and not math.isfinite(value) else value
+
+
+def report(result: Any, as_json: bool, plot: str | None) -> None:
+    """Print a result's numbers, and write its plot."""
+    extras = {name: value for name in _EXTRAS if (value := getattr(result, name, None)) is not None}
+    if len(extras.get("energies", "many")) == 1:
+        del extras["energies"]
+    names = ("energy", *result._shown, "converged")
+    if as_json:
+        shown = {"method": result._method} | {name: getattr(result, name) for name in names}
+        print(json.dumps(plain_data(shown | extras), indent=1))
+    else:
+        print(result._method)
+        rows = result._formatted(names) + [
+            (name, str(plain_data(own))) for name, own in extras.items() if np.any(own)
+        ]
+        print("\n".join(f"  {name:<18}{text}" for name, text in dict(rows).items()))
+        if hasattr(result, "leading"):
+            print(result.leading())
+    if plot:
+        write_plot(result, plot)

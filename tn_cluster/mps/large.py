@@ -15,8 +15,6 @@ from tn_cluster.runtime import memory
 Strings = Mapping[Label, Sequence[str]] | None
 """The step vectors of each label's configurations, in "0+-2"; None for an ordinary site."""
 
-MODE = 0
-
 
 class _Determinants:
     """The determinants of one large site, numbered as they are met."""
@@ -43,15 +41,15 @@ class _Determinants:
 
 def _expanded(steps: str, from_right: bool) -> list[tuple[bytes, int, float]]:
     """Each determinant of a configuration, its 2Sz, and its Clebsch–Gordan coefficient."""
-    found, spin, opened = [(bytearray(3 * (step == "2") for step in steps), 0, 1.0)], 0, 0
+    found, spin = [(bytearray(3 * (step == "2") for step in steps), 0, 1.0)], 0
     for place, step in enumerate(steps):
         if step in "+-":
             old, spin, longer = spin, spin + (1 if step == "+" else -1), []
             for digits, projection, value in found:
                 for digit, own in ((1, 1), (2, -1)):
                     factor = clebsch_gordan(old, projection, 1, own, spin)
-                    if from_right:
-                        factor *= (-1) ** ((MODE & 1) * (step == "-") + (MODE >> 1) * opened)
+                    if from_right and step == "-":  # The new spin stands first in the coupling.
+                        factor = -factor
                     if factor:
                         longer.append(
                             (
@@ -60,7 +58,7 @@ def _expanded(steps: str, from_right: bool) -> list[tuple[bytes, int, float]]:
                                 value * factor,
                             )
                         )
-            found, opened = longer, opened + 1
+            found = longer
     return [
         (bytes(digits[::-1] if from_right else digits), projection, value)
         for digits, projection, value in found

@@ -103,7 +103,7 @@ def mrci(
         (state,) = done["roots"]
         weights[0] = blocks.overlap(done["reference"], state) ** 2 / blocks.overlap(state, state)
     if weights.min() < LOW_WEIGHT:
-        message = f"c0² is only {weights.min():.3f}: the reference does not describe the state. Enlarge the active space."
+        message = f"c0² is only {weights.min():.3f}. Enlarge the active space."
         warnings.warn(message, ConvergenceWarning, stacklevel=2)
         shared["converged"] = False
     return MRCIResult(
@@ -174,7 +174,10 @@ def mrpt(
     (state,), second = done["roots"], float(done["energies"][0]) - e_ref
     weight = 1 / (1 + blocks.overlap(state, state))
     if not weight >= LOW_WEIGHT or not second <= 1e-10:
-        message = f"The linear solve diverges, or meets an intruder: c0² is {weight:.3f} and E2 {second:.3g}. Enlarge the active space."
+        message = (
+            f"The linear solve diverges, or meets an intruder: c0² is {weight:.3f} and E2 "
+            f"{second:.3g}. Enlarge the active space."
+        )
         warnings.warn(message, ConvergenceWarning, stacklevel=2)
         shared["converged"] = False
     shared["_roots"] = ([{key: -array for key, array in state[0].items()}, *state[1:]],)

@@ -6,7 +6,7 @@ from typing import Any
 
 import numpy as np
 
-from tn_cluster.hamiltonian import Hamiltonian, hartree_fock, symmetry
+from tn_cluster.hamiltonian import Hamiltonian, hartree_fock, pyscf_objects, symmetry
 from tn_cluster.hamiltonian.integrals import checked_hamiltonian
 from tn_cluster.mps import child
 from tn_cluster.mps.dmrg import dmrg
@@ -107,6 +107,7 @@ def spaces_of(
     """Check the counts and the room, then solve the active space. `options` are for its `dmrg`."""
     child.require_block2()
     if hasattr(source, "ncas"):
+        pyscf_objects.require_converged_scf(source._scf)
         if inactive is not None or active is not None:
             raise InputError(
                 "A CAS object gives inactive and active itself; freeze orbitals with frozen=."
@@ -116,7 +117,7 @@ def spaces_of(
                 f"frozen is {frozen}, but the CAS object has {source.ncore} core orbitals."
             )
         options["wfnsym"] = _irrep(source) if options["wfnsym"] is None else options["wfnsym"]
-        ham, inactive, active = _all_orbitals(source, frozen), source.ncore - frozen, source.ncas
+        ham, inactive, active = all_orbitals(source, frozen), source.ncore - frozen, source.ncas
     elif frozen:
         raise InputError(
             "frozen is for a CAS object; freeze a Hamiltonian's core when you make it."
@@ -176,7 +177,7 @@ def _reference(
     )
 
 
-def _all_orbitals(mc: Any, frozen: int) -> Hamiltonian:
+def all_orbitals(mc: Any, frozen: int) -> Hamiltonian:
     """Every orbital past the frozen ones, as the active space of a copy of the CAS object."""
     whole, shift = mc.copy(), mc.ncore - frozen
     whole.ncas, whole.ncore = np.shape(mc.mo_coeff)[-1] - frozen, frozen

@@ -104,9 +104,11 @@ class _Run:
     def perturbed(self) -> dict[str, Any]:
         """Sweeps on (H0 − E0 + λ P_ref) x = V Ψ0, so that x = −Ψ1."""
         driver, job = self.driver, self.job
-        left, projector = self.lattice.mpo(*job["zeroth"], True)
+        h1, eri, constant = job["zeroth"]
+        left, projector = self.lattice.mpo(h1, eri, constant, True)
         projector.factor = job["penalty"]
-        right, _ = self.lattice.mpo(*job["perturbation"], False)
+        h1, eri, constant = job["perturbation"]
+        right, _ = self.lattice.mpo(h1, eri, constant, False, same_state=False)
         bra = self._random("BRA", 1)
         ket = driver.adjust_mps(
             tensors.imported(driver, self.reference(), 1, self._restrict), dot=2

@@ -24,9 +24,18 @@ class Lattice:
         self._alive: list[Any] = []
 
     def mpo(
-        self, h1: np.ndarray, eri: np.ndarray, constant: float, with_projector: bool
+        self,
+        h1: np.ndarray,
+        eri: np.ndarray,
+        constant: float,
+        with_projector: bool,
+        same_state: bool = True,
     ) -> tuple[Any, Any]:
-        """The MPO, and an operator whose `factor` is λ in an added term λ P_ref."""
+        """The MPO, and an operator whose `factor` is λ in an added term λ P_ref.
+
+        Only with the `same_state` on both sides may block2 get operators by transposing others.
+        """
+        rule = su2.RuleQC() if same_state else su2.NoTransposeRule(su2.RuleQC())
         driver, orbsym = self._driver, block2.VectorUInt8(self._job["orbsym"])
         integrals = block2.FCIDUMP()
         integrals.initialize_su2(
@@ -35,7 +44,8 @@ class Lattice:
         integrals.orb_sym = block2.VectorUInt8([label + 1 for label in self._job["orbsym"]])
         if any(self.large):
             ends = [
-                self._large_site(side, integrals) if self.large[side] else None for side in (0, 1)
+                self._large_site(side, integrals, rule) if self.large[side] else None
+                for side in (0, 1)
             ]
             hamil = su2.HamiltonianQCBigSite(driver.vacuum, len(h1), orbsym, integrals, *ends)
         else:
@@ -48,9 +58,9 @@ class Lattice:
         handle = self._add_projector(mpo) if with_projector else None
         self._alive += [integrals, hamil, mpo]
         names = block2.OpNamesSet((block2.OpNames.R, block2.OpNames.RD))
-        return su2.SimplifiedMPO(mpo, su2.RuleQC(), True, True, names), handle
+        return su2.SimplifiedMPO(mpo, rule, True, True, names), handle
 
-    def _large_site(self, side: int, integrals: Any) -> Any:
+    def _large_site(self, side: int, integrals: Any, rule: Any) -> Any:
         size, labels = self.ends[side], self._job["orbsym"]
         orbsym = block2.VectorUInt8(labels[-size:] if side else labels[:size])
         quanta = su2.DRTBigSite.get_target_quanta(bool(side), size, self._job["rank"], orbsym)
@@ -64,7 +74,7 @@ class Lattice:
                 label: [site.drt[i] for i in range(*span)] for label, span in ranges.items()
             }
         self._alive.append(site)
-        return su2.SimplifiedBigSite(site, su2.RuleQC())
+        return su2.SimplifiedBigSite(site, rule)
 
     def _add_projector(self, mpo: Any) -> Any:
         """One more channel: the inactive sites full, and the external ones empty."""
@@ -72,8 +82,10 @@ class Lattice:
         def name(kind: Any) -> Any:
             return su2.OpElement(kind, block2.SiteIndex(), self._driver.vacuum)
 
-        own, matrices = name(block2.OpNames.X), []
+        matrices = []
         for site, tensor in enumerate(mpo.tensors):
+            # An end site's operator must have the name of its channel.
+            own = name(getattr(block2.OpNames, {0: "XL", self.count - 1: "XR"}.get(site, "X")))
             identity = tensor.ops[name(block2.OpNames.I)]
             counts = [quantum.get_ket().n for quantum in identity.info.quanta]
             kept = (
@@ -83,11 +95,15 @@ class Lattice:
                 if site >= self.first_external
                 else None
             )
-            matrix = identity.deep_copy(block2.DoubleVectorAllocator())
-            for block, count in enumerate(counts):
-                is_sparse = isinstance(matrix, su2.CSRSparseMatrix)
-                values = np.asarray(matrix.csr_data[block].data if is_sparse else matrix[block])
-                values *= kept is None or count == kept
+            matrix = type(identity)()
+            matrix.allocate(identity.info)
+            for block in (
+                i for i, count in enumerate(counts) if kept in (None, count)
+            ):  # Each is 1 × 1.
+                if isinstance(matrix, su2.CSRSparseMatrix):
+                    matrix.csr_data[block] = identity.csr_data[block].deep_copy()
+                else:
+                    matrix[block] = np.array(identity[block])
             tensor.ops[own] = matrix
             matrices.append(matrix)
             tensor.lmat = tensor.rmat = _with_corner(
@@ -116,5 +132,5 @@ def _with_corner(matrix: Any, entry: Any, is_row: bool, is_column: bool) -> Any:
         return longer
     larger = su2.SymbolicMatrix(matrix.m + 1, matrix.n + 1)
     larger.indices, larger.data = matrix.indices, matrix.data
-    larger[matrix.m, matrix.n] = entry
+    larger.__setitem__(matrix.m, matrix.n, entry)
     return larger

@@ -1,0 +1,97 @@
+"""Stored files open whole, and runs resume from them."""
+
+from functools import cache
+from pathlib import Path
+
+import h5py
+import pytest
+from pyscf import fci, gto
+
+import tn_cluster as tnc
+from tests.stored.make import ATOMS
+from tests.systems import H8_HALVES, H8_PAIRS, h8, irregular_hydrogens
+from tn_cluster.runtime.progress import Progress
+
+STORED = sorted(Path(__file__).parent.parent.glob("stored/format*/*.h5"))
+EXACT = ("tpsci", "dmrg", "cluster_dmrg", "srcas", "mbe", "tucker_state")
+
+
+@cache
+def exact():
+    return fci.FCI(gto.M(atom=ATOMS, basis="sto-3g", verbose=0).RHF().run()).kernel()[0]
+
+
+@pytest.mark.parametrize("path", STORED, ids=lambda path: f"{path.parent.name}-{path.stem}")
+def test_every_stored_file_opens_and_survives_another_save(path, tmp_path):
+    value, ham = tnc.load(path), tnc.load(path.with_name("hamiltonian.h5"))
+    tnc.save(tmp_path / "again.h5", value)
+    again = tnc.load(tmp_path / "again.h5")
+    assert type(again) is type(value) and repr(again) == repr(value)
+    energy = (
+        tnc.expectation(ham, again)
+        if path.stem.endswith("state")
+        else getattr(again, "energy", exact())
+    )
+    assert energy == pytest.approx(exact(), abs=1e-8 if path.stem in EXACT else 0.01)
+    if hasattr(type(again), "state") and path.stem != "mrpt":
+        assert tnc.expectation(again.hamiltonian, again.state) == pytest.approx(energy, abs=1e-8)
+
+
+def test_bad_files_are_refused_by_name(tmp_path):
+    whole = STORED[0].read_bytes()
+    for name, data in {"cut": whole[: len(whole) // 2], "text": b"hello", "newer": whole}.items():
+        (tmp_path / name).write_bytes(data)
+    with (
+        h5py.File(tmp_path / "newer", "a") as newer,
+        h5py.File(tmp_path / "foreign", "w") as foreign,
+    ):
+        newer.attrs["version"], foreign["x"] = 99, [1]
+    messages = {
+        "cut": "cut off",
+        "text": "not an HDF5",
+        "newer": "newer format 99",
+        "foreign": "another program",
+        "none": "no file",
+    }
+    for name, message in messages.items():
+        with pytest.raises(tnc.InputError, match=message):
+            tnc.load(tmp_path / name)
+
+
+def test_a_failed_save_leaves_the_old_file_whole(tmp_path, monkeypatch):
+    tnc.save(tmp_path / "a.h5", h8())
+
+    def full(*_, **__):
+        raise OSError("No space left on device")
+
+    monkeypatch.setattr(h5py.File, "create_dataset", full)
+    with pytest.raises(OSError, match="No space"):
+        tnc.save(tmp_path / "a.h5", irregular_hydrogens(2))
+    assert tnc.load(tmp_path / "a.h5").norb == 8 and len(list(tmp_path.iterdir())) == 1
+
+
+@pytest.mark.parametrize(
+    "solve",
+    [
+        lambda **options: tnc.tpsci(tnc.cmf(h8(), H8_HALVES), 1e-13, **options),
+        lambda **options: tnc.dmrg(h8(), 100, **options),
+        lambda **options: tnc.dmrg(h8(), 256, clusters=H8_PAIRS, **options),
+    ],
+)
+def test_an_interrupted_run_resumes(solve, tmp_path, monkeypatch):
+    path, record = tmp_path / "run.h5", Progress.record
+
+    def interrupted(self, *args):
+        if path.exists():
+            raise KeyboardInterrupt
+        record(self, *args)
+
+    with monkeypatch.context() as patch, pytest.raises(KeyboardInterrupt):
+        patch.setattr(Progress, "record", interrupted)
+        solve(checkpoint=path)
+    saved = tnc.load(path)
+    result = solve(checkpoint=path)
+    assert not saved.converged and result.history[0].energy <= saved.energy + 1e-7
+    assert tnc.load(path).energy == result.energy == pytest.approx(-4.3812029477, abs=1e-8)
+    with pytest.raises(tnc.InputError, match="from a run with other"):
+        tnc.dmrg(irregular_hydrogens(4), checkpoint=path)

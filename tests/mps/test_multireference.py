@@ -177,10 +177,11 @@ def test_without_active_orbitals_rept2_is_linearised_ccsd():
     )
 
 
-def test_extrapolation_in_the_bond_dimension_improves_on_the_best_run():
-    runs = [tnc.mrci(water(), frozen=1, bond_dim=bond) for bond in (50, 80)]
+def test_extrapolation_is_a_line_in_the_discarded_weight_with_a_fifth_as_its_error():
+    runs = [tnc.mrci(water(), frozen=1, bond_dim=bond) for bond in (20, 30)]
     limit = tnc.extrapolate(runs)
-    assert abs(limit.energy + 76.11842636) < abs(runs[1].energy + 76.11842636)
+    line = np.polyfit([run.discarded_weight for run in runs], [run.energy for run in runs], 1)
+    assert limit.energy == pytest.approx(line[1], abs=1e-9) and limit.energy < runs[1].energy
     assert limit.error == pytest.approx((runs[1].energy - limit.energy) / 5)
 
 

@@ -212,10 +212,10 @@ def _pair_weights(chain: Chain) -> Iterator[tuple[tuple[int, int], np.ndarray]]:
         passes = odd[i][:, None] != odd[i]
         for j, array in enumerate(arrays[i + 1 :], i + 1):
             half = np.tensordot(carried, array, (2, 0))  # (s, t, bra bond, u, ket bond)
-            density = np.tensordot(half, array.conj(), [(2, 4), (0, 2)]).swapaxes(1, 2)
+            density = np.tensordot(half, array.conj(), ((2, 4), (0, 2))).swapaxes(1, 2)
             yield (i, j), np.linalg.eigvalsh(density.reshape(len(odd[i]) * len(odd[j]), -1))
             half *= np.where(passes[:, :, None] & (odd[j] == 1), -1, 1)[:, :, None, :, None]
-            carried = np.tensordot(half, array.conj(), [(2, 3), (0, 1)])
+            carried = np.tensordot(half, array.conj(), ((2, 3), (0, 1)))
 
 
 def _fock_weights(
@@ -233,6 +233,4 @@ def _fock_weights(
             if len(fock) + 1 == len(sites):
                 yield (*fock, sector), weight
             else:
-                yield from _fock_weights(
-                    sites, np.linalg.qr(longer, mode="r"), (*fock, sector), floor
-                )
+                yield from _fock_weights(sites, np.linalg.qr(longer).R, (*fock, sector), floor)

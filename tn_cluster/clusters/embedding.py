@@ -37,7 +37,7 @@ def exchange_embedded(
     rest = np.setdiff1d(np.arange(ham.norb), fragment)
     coupling = np.einsum("prsq,rs->pq", ham.eri[list(fragment)], densities.sum(0))[:, rest]
     if np.abs(coupling).max(initial=0) < 1e-10:  # A lattice.
-        coupling = ham.h1[np.ix_(fragment, rest)]
+        coupling = ham.h1[np.ix_(np.array(fragment), rest)]
     _, values, turn = np.linalg.svd(coupling)
     inner, outer = np.hsplit(
         np.eye(ham.norb)[:, rest] @ turn.T, [min(int((values > 1e-8).sum()), bath)]

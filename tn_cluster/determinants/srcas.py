@@ -97,7 +97,12 @@ def srcas(
             )
         else:
             rounds = sampling.metropolis(
-                source, store, threshold, 5e6 if limit is None else limit, ham and ham.orbsym, rng
+                source,
+                store,
+                threshold,
+                5e6 if limit is None else limit,
+                ham.orbsym if ham else None,
+                rng,
             )
         for store, exhausted in rounds:
             reached = sampling.com_of(store)

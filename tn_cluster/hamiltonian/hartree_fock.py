@@ -18,9 +18,10 @@ def field_of(ham: Hamiltonian, density: np.ndarray) -> np.ndarray:
     if ham._nonzero is None:
         return field(ham.eri, density)
     p, q, r, s = ham._nonzero.T
+    spins = np.arange(2)[:, None]
     values, out = ham.eri[p, q, r, s], np.zeros_like(density)
-    np.add.at(out, (slice(None), p, q), values * density.sum(0)[r, s])
-    np.add.at(out, (slice(None), p, s), -values * density[:, q, r])
+    np.add.at(out, (spins, p, q), values * density.sum(0)[r, s])
+    np.add.at(out, (spins, p, s), -values * density[:, q, r])
     return out
 
 

@@ -97,7 +97,10 @@ def lasscf(
     if not driver.converged:
         warnings.warn("The LASSCF orbitals did not converge.", ConvergenceWarning, stacklevel=2)
     known = {field.name: getattr(ref, field.name) for field in fields(ref)}
-    changes = {"history": progress.history, "converged": bool(driver.converged) and ref.converged}
+    changes: dict[str, Any] = {
+        "history": progress.history,
+        "converged": bool(driver.converged) and ref.converged,
+    }
     return LASSCFResult(**known | changes, mo_coeff=mo)
 
 

@@ -142,8 +142,9 @@ def scan(
     carried = None
     with Progress("Scan", progbar) as progress:
         for place, point in zip(places, series, strict=True):
-            choices = (None, None, refs[-1]) if refs else (clusters, occupations, None)
-            ref, carried = _reference(point, *choices, carried, frozen, relax)
+            guess = refs[-1] if refs else None
+            ref, carried = _reference(point, clusters, occupations, guess, carried, frozen, relax)
+            clusters = occupations = None  # From here on, the guess has them.
             found = (solve or tnc.cepa)(ref)
             for name, result in (
                 {"cMF": ref} | (found if isinstance(found, dict) else {found._label: found})

@@ -69,7 +69,7 @@ def second_order(eri: np.ndarray, fock: np.ndarray, nelec: Electrons) -> tuple[f
             g = (g - g.swapaxes(1, 3)) * 0.5**0.5 if first == second else g
             t = g / np.add.outer(gaps, other_gaps)
             energy -= 0.5 * float(np.vdot(g, t))
-            density += empty @ np.tensordot(t, t, [(0, 2, 3), (0, 2, 3)]) @ empty.T
+            density += empty @ np.tensordot(t, t, ((0, 2, 3), (0, 2, 3))) @ empty.T
     return (1 + is_closed) * energy, density
 
 

@@ -31,7 +31,7 @@ def overlap(
 def summed(first: Sequence[Blocks], second: Sequence[Blocks], weight: float) -> list[Blocks]:
     """first + weight × second, with isometries on all sites but the last."""
     carries = [{left: np.full((1, 1), scale) for left, _, _ in first[0]} for scale in (1.0, weight)]
-    done = []
+    done: list[Blocks] = []
     for number, sites in enumerate(zip(first, second, strict=True)):
         parts = [
             {
@@ -43,8 +43,12 @@ def summed(first: Sequence[Blocks], second: Sequence[Blocks], weight: float) -> 
         ]
         keys = sorted(parts[0].keys() | parts[1].keys())
         if number == len(first) - 1:
-            return [*done, {key: parts[0].get(key, 0) + parts[1].get(key, 0) for key in keys}]
-        site, carries = {}, [{}, {}]
+            return [
+                *done,
+                {key: np.add(parts[0].get(key, 0), parts[1].get(key, 0)) for key in keys},
+            ]
+        site: Blocks = {}
+        carries = [{}, {}]
         for right in {key[2] for key in keys}:
             shapes = {key: (parts[0] | parts[1])[key].shape[:2] for key in keys if key[2] == right}
             widths = [

@@ -84,7 +84,9 @@ def _guessed(
     found = forms.read(guess, "dmrg")
     if found.norb != ham.norb:
         raise InputError(f"The guess has {found.norb} orbitals, but the Hamiltonian {ham.norb}.")
-    chain = forms.as_chain(found.form, partition, 2 * bond_dim).in_basis(basis and basis.vectors)
+    chain = forms.as_chain(found.form, partition, 2 * bond_dim).in_basis(
+        basis.vectors if basis else None
+    )
     last = {key: block.real for key, block in chain.sites[-1].items() if plus(*key) == ham.nelec}
     sites = [{key: block.real for key, block in site.items()} for site in chain.sites[:-1]]
     chain = chain.with_sites([*sites, last])

@@ -163,7 +163,9 @@ def mrpt(
         h1, eri, constant = whole if variant == "lccm" else model
         job = {
             "zeroth": spaces.placed(h1, eri, constant - e_ref),
-            "perturbation": spaces.placed(*(a - b for a, b in zip(whole, model, strict=True))),
+            "perturbation": spaces.placed(
+                whole[0] - model[0], whole[1] - model[1], whole[2] - model[2]
+            ),
             # It keeps Ψ1 out of the reference space, which only LCCM's H0 leads into.
             "penalty": 1e7 if variant == "lccm" else 1.0,
             "order": order,

@@ -78,7 +78,7 @@ def orbital_dmrg(
     def solved(irrep: int, report: Any = on_sweep, **changes: Any) -> dict[str, Any]:
         own = {"irrep": irrep, "nroots": min(nroots, counts[irrep]), "start": start.get(irrep)}
         if ham.norb == 1:  # block2 needs two sites.
-            return own | _one_orbital(ham, job["orbsym"][0])
+            return own | _one_orbital(ham, int(labels[0]))
         return own | child.run("dmrg", job | own | changes, report)
 
     chosen = list(start if start and nroots == 1 else counts)

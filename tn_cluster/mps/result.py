@@ -93,9 +93,7 @@ class DMRGResult(Result):
         return self._chains[root]
 
     def _point(self, root: int) -> Point:
-        bases = self._form.vectors and {
-            place: own.shape for place, own in self._form.vectors.items()
-        }
+        bases = {place: own.shape for place, own in (self._form.vectors or {}).items()}
         series = {
             "Hamiltonians": identity(self.hamiltonian),
             "sites": self.clusters,

@@ -81,7 +81,7 @@ def checked_digits(given: Any, norb: int) -> np.ndarray:
     try:
         digits = np.asarray(rows) if len(rows) else np.empty((0, norb), int)
     except ValueError:
-        digits = np.empty(0)
+        digits = np.empty((0, 0), np.uint8)
     if digits.ndim != 2 or digits.shape[1] != norb:
         raise InputError(
             f"The determinants have the wrong length: each needs one digit for each of {norb} "

@@ -61,7 +61,7 @@ def leading_states(
 
     A degenerate level is kept whole or not at all.
     """
-    vectors = {}
+    vectors: dict[Place, np.ndarray] = {}
     for cluster in range(len(partition)):
         own = {place: entry for place, entry in factors.items() if place[0] == cluster}
         weights = np.sort(np.concatenate([weights for _, weights in own.values()]))[::-1]

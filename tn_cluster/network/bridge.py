@@ -73,7 +73,7 @@ def natural_states(chain: Chain, floor: float) -> Factors:
             side = np.hstack(sides)
             side = np.hstack([side.real, side.imag]) if np.iscomplexobj(side) else side
             if side.shape[1] > len(side):
-                side = np.linalg.qr(side.T, mode="r").T
+                side = np.linalg.qr(side.T).R.T
             columns, values, _ = chains.svd(side)
             if count := int((values**2 > floor).sum()):
                 columns = columns[:, :count]

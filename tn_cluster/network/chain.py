@@ -205,7 +205,7 @@ def overlap(bra: Chain, ket: Chain) -> complex:
     for cluster, own in enumerate(bra.sites):
         half, carry = absorbed(carry, ket.site_in_basis(cluster, bra.vectors)), {}
         for key in half.keys() & own.keys():
-            part = np.tensordot(own[key].conj(), half[key], [(0, 1), (0, 1)])
+            part = np.tensordot(own[key].conj(), half[key], ((0, 1), (0, 1)))
             carry[plus(*key)] = carry.get(plus(*key), 0) + part
     return sum((block.item() for block in carry.values()), 0.0)
 

@@ -6,7 +6,7 @@ come from the same table as everywhere else.
 
 from collections.abc import Iterator
 from dataclasses import replace
-from typing import Literal
+from typing import Any, Literal
 
 import numpy as np
 import scipy.sparse
@@ -179,10 +179,12 @@ def _chain_local(chain: Chain) -> _Local:
     for cluster, centre in enumerate(chains.centres(chain)):
         for sector in {sector for _, sector in centre}:
             blocks = (block for key, block in centre.items() if key[1] == sector)
-            density = sum(np.tensordot(block, block.conj(), [(0, 2), (0, 2)]) for block in blocks)
+            density: Any = sum(
+                np.tensordot(block, block.conj(), ((0, 2), (0, 2))) for block in blocks
+            )
             vectors = (
                 np.eye(len(density)) if chain.vectors is None else chain.vectors[cluster, sector]
-            )  # type: ignore[arg-type]
+            )
             yield (cluster, sector), vectors, vectors @ density
 
 
@@ -194,8 +196,8 @@ def _chain_values(chain: Chain, mpo: Channels, count: int) -> np.ndarray:
     )
     sides = [_one_side(mpo, normal) for normal in (True, False)]
     rights = [Environment.edge(mpo.bonds[-1], chains.left_dims(backward[0]), dtype)]
-    for site in range(len(sites) - 1, 0, -1):
-        sweeper = Sweeper(operator_on(sides[1], chain, site), backward=True)
+    for number in range(len(sites) - 1, 0, -1):
+        sweeper = Sweeper(operator_on(sides[1], chain, number), backward=True)
         rights.append(sweeper.extended(rights[-1], backward[len(rights) - 1]))
 
     values, left = np.zeros(count, dtype), Environment.edge(mpo.bonds[0], [(0, 0)], dtype)

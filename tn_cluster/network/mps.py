@@ -117,7 +117,7 @@ def _flattened(state: Any) -> Any:
     for tid, tensor in list(state.tensor_map.items()):
         tags = [tag for tag in state.site_tags if tag in tensor.tags]
         if len(tags) > 1:  # A gate on several sites is first split into one tensor for each.
-            rest, bond = state.pop_tensor(tid), []
+            rest, bond = state.pop_tensor(tid), list[str]()
             for tag in tags[:-1]:
                 own = {ix for other in state.select_tensors(tag) for ix in other.inds}
                 own |= {state.site_ind(state.site_tags.index(tag)), *bond}
@@ -177,16 +177,16 @@ def chain_of_arrays(
     for i in range(len(dense) - 1, 0, -1):
         q, r = np.linalg.qr(dense[i].reshape(len(dense[i]), -1).T)
         dense[i - 1], dense[i] = dense[i - 1] @ r.T, q.T.reshape(-1, *dense[i].shape[1:])
-    sites, carry = [], {(0, 0): np.ones((1, 1))}
+    sites, carry = list[Site](), {(0, 0): np.ones((1, 1))}
     for array, own in zip(dense, clusters, strict=True):
-        wide = {}
-        for sector in product(range(len(own) + 1), repeat=2):
-            addresses, signs = site_addresses(range(len(own)), sector)  # type: ignore[arg-type]
+        wide: Site = {}
+        for sector in product(range(len(own) + 1), range(len(own) + 1)):
+            addresses, signs = site_addresses(range(len(own)), sector)
             part = array[:, addresses.ravel()] * signs.reshape(-1, 1)
             wide |= {
                 (left, sector): np.tensordot(matrix, part, 1) for left, matrix in carry.items()
             }
-        floor = _ROUNDING * chains.weight(wide)  # type: ignore[arg-type]
+        floor = _ROUNDING * chains.weight(wide)
         site: Any = {
             key: block for key, block in wide.items() if np.vdot(block, block).real > floor
         }
@@ -200,7 +200,7 @@ def _conserving_blocks(
     arrays: Sequence[np.ndarray], clusters: Sequence[Sequence[int]]
 ) -> tuple[Site, ...] | None:
     """The blocks as they stand, if exact zeros give each bond state one electron count."""
-    sites, bond = [], {(0, 0): np.zeros(1, int)}
+    sites, bond = list[Site](), {(0, 0): np.zeros(1, int)}
     for array, own in zip(arrays, clusters, strict=True):
         parts, reached = {}, {}  # type: ignore[var-annotated]
         for sector in product(range(len(own) + 1), range(len(own) + 1)):

@@ -71,7 +71,7 @@ def split(site: Site, sizes: tuple[int, int], max_bond: int | None = None) -> tu
     widths: dict[Sector, int] = {}
     pieces = []
     for (left, sector), block in site.items():
-        for first in product(range(sizes[0] + 1), repeat=2):
+        for first in product(range(sizes[0] + 1), range(sizes[0] + 1)):
             middle, second = plus(left, first), minus(sector, first)
             if states := sector_size(sizes[1], second):
                 pieces.append((left, first, second, block))

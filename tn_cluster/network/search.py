@@ -153,7 +153,7 @@ def _children(
                     matrices[sector] @ part for sector, part in zip(blocks, longer, strict=True)
                 ]
             weights = [np.einsum("ijk,ijk->ij", part, part.conj()).real for part in longer]
-            times = (
+            times: list[Any] = (
                 [None] * len(weights)
                 if sampler is None
                 else _arrivals(weights, own.times, sampler[0])

@@ -1,5 +1,6 @@
 """A straight line through a series of energies, to where their error measure is zero."""
 
+from collections.abc import Mapping
 from dataclasses import dataclass
 from typing import TYPE_CHECKING, NamedTuple
 
@@ -17,7 +18,7 @@ class Point(NamedTuple):
     measure: str
     distance: float
     energy: float
-    series: dict[str, object]
+    series: Mapping[str, object]
 
 
 @dataclass(frozen=True, eq=False, repr=False)

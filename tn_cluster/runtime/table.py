@@ -2,7 +2,7 @@
 
 import html
 import math
-from collections.abc import Callable, Iterator, Mapping, Sequence
+from collections.abc import Callable, Iterator, Mapping
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
@@ -17,7 +17,7 @@ class Table:
     def __init__(
         self,
         title: str,
-        columns: Mapping[str, tuple[Sequence[Any] | np.ndarray, str]],
+        columns: Mapping[str, tuple[Any, str]],
         draw: "Callable[[Table, Axes], Any] | None" = None,
     ) -> None:
         """Each column is its values and their format."""

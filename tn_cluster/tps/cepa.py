@@ -128,8 +128,8 @@ def cepa(
     several = isinstance(variant, Iterable) and not isinstance(variant, str)
     names = [
         choice("variant", name, SHIFTS)
-        for name in (list(variant) or [None] if several else [variant])
-    ]  # type: ignore[list-item]
+        for name in (list(variant) or [""] if several else [variant])
+    ]
     space = choice("space", space, list(DEFAULT_SCREENS))
     eps = DEFAULT_SCREENS[space] if eps_screen is None else threshold("eps_screen", eps_screen)
     shares = [shift_share(name, sum(ref.hamiltonian.nelec)) for name in names]

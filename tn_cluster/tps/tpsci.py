@@ -148,7 +148,7 @@ def tpsci(
             converged=converged,
             history=progress.history,
             reference=reference,
-            pt2=last.second_order and pt2,
+            pt2=pt2 if last.second_order else None,
             energies=last.energies,
             errors=last.errors,
             e_pt2s=np.zeros(nroots) if last.second_order is None else last.second_order.energies,

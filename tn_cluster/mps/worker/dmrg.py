@@ -78,10 +78,12 @@ def solve(job: dict[str, Any], send: Callable[[dict[str, Any]], None]) -> dict[s
     roots = tensors.single_roots(driver, mps, nroots)
     if nroots > 1:
         identity = driver.get_identity_mpo()
-        energies = [
-            driver.expectation(root, mpo, root) / driver.expectation(root, identity, root)
-            for root in roots
-        ]
+        energies = np.array(
+            [
+                driver.expectation(root, mpo, root) / driver.expectation(root, identity, root)
+                for root in roots
+            ]
+        )
     exported = [tensors.exported(driver, roots[i]) for i in np.argsort(energies)]
     return {
         "energies": np.sort(energies),

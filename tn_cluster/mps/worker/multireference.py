@@ -144,7 +144,7 @@ class _Run:
     def _converged(
         self, sweep: Callable[[float, float], tuple[np.ndarray, float]]
     ) -> dict[str, Any]:
-        job, energies, discarded, converged = self.job, np.inf, 1e-5, False
+        job, energies, discarded, converged = self.job, np.array([np.inf]), 1e-5, False
         for step in range(job["max_sweeps"]):
             noise = NOISES[step] if step < min(len(NOISES), job["max_sweeps"] - 1) else 0.0
             accuracy = max(min(0.1 * discarded, 1e-6), 0.01 * noise, 1e-3 * job["tol"])

@@ -79,8 +79,8 @@ def imported(
     )
     mps.random_canonicalize()
     single.load_mutable()
-    for site in range(count - 1):
-        mps.tensors[site].data[:] = single.tensors[site].data
+    for i in range(count - 1):
+        mps.tensors[i].data[:] = single.tensors[i].data
     mps.save_mutable()
     mps.save_data()
     return mps

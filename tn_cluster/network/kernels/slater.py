@@ -7,7 +7,6 @@ position of its bit in that row.
 from typing import NamedTuple
 
 import numpy as np
-from numba.cpython.unsafe.numbers import trailing_zeros
 
 from tn_cluster.runtime.jit import hot_kernel
 
@@ -103,7 +102,7 @@ def _positions(row: np.ndarray, without: np.ndarray, use_both: bool, out: np.nda
     for word in range(len(row)):
         rest = row[word] & (without[word] if use_both else ~without[word])
         while rest:
-            out[size] = 64 * word + trailing_zeros(rest)
+            out[size] = 64 * word + _count((rest - _ONE) & ~rest)
             rest &= rest - _ONE
             size += 1
     return size

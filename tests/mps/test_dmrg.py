@@ -100,6 +100,17 @@ def test_a_symmetry_that_nobody_named_hides_no_root():
     )
 
 
+@pytest.mark.parametrize("restart", [False, True])
+def test_canonical_orbitals_lose_no_sector(restart):
+    atoms = "O 0 0 0; O 1.272 0 0; O -.5735 1.1354 0"
+    casci = (
+        gto.M(atom=atoms, basis="cc-pvdz", symmetry=True, verbose=0).RHF().run().CASCI(9, 8).run()
+    )
+    ham = tnc.Hamiltonian.from_pyscf(casci)
+    guess = tnc.dmrg(ham, 3) if restart else None
+    assert tnc.dmrg(ham, 150, guess=guess).energy == pytest.approx(casci.e_tot, abs=1e-7)
+
+
 def test_a_restart_can_add_roots():
     ham = irregular_hydrogens(5)
     assert_is_fci(tnc.dmrg(ham, 100, nroots=2, guess=tnc.dmrg(ham, 4)), 2)

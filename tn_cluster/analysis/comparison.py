@@ -93,6 +93,7 @@ class Comparison:
                         str(i + 1), place, (5, 4), textcoords="offset points", color=f"C{colour}"
                     )
             ax.set(xscale="log", xlabel=name, ylabel="Energy above the lowest / mEh")
+            ax.margins(x=0.1)
             show_heights(ax, self._heights)
 
         count, lost = len(self.labels), np.maximum(1 - self.fidelities, 1e-12)

@@ -193,7 +193,7 @@ def _site_weights(centre: chains.Site) -> np.ndarray:
     densities: dict[Any, Any] = {}
     for (_, sector), block in centre.items():
         densities[sector] = densities.get(sector, 0) + np.tensordot(
-            block, block.conj(), [(0, 2), (0, 2)]
+            block, block.conj(), ((0, 2), (0, 2))
         )
     return np.concatenate([np.linalg.eigvalsh(density) for density in densities.values()])
 

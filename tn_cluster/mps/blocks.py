@@ -21,7 +21,7 @@ def overlap(
         for key in upper.keys() & lower.keys():
             if key[0] in carry and (counts or {}).get(site, key[0][0]) == key[0][0]:
                 part = np.tensordot(
-                    upper[key], np.tensordot(carry[key[0]], lower[key], 1), [(0, 1), (0, 1)]
+                    upper[key], np.tensordot(carry[key[0]], lower[key], 1), ((0, 1), (0, 1))
                 )
                 longer[key[2]] = longer.get(key[2], 0) + part
         carry = longer

@@ -172,7 +172,7 @@ def _weights(ham: Hamiltonian, measure: Any, densities: np.ndarray) -> tuple[str
             # A degenerate level blurs the bond orders, so the Fock matrix counts as much.
             fock = ham.h1 + hartree_fock.field_of(ham, densities).mean(0)
             parts = (densities**2).sum(0), fock**2
-            return "bonding", sum(part / (_typical(part) or 1) for part in parts)
+            return "bonding", np.sum([part / (_typical(part) or 1) for part in parts], axis=0)
         exchange = np.abs(np.einsum("pqqp->pq", ham.eri))
         # A lattice has no exchange integrals, only the exchange that hopping makes.
         return "exchange", exchange if (

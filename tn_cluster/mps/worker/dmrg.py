@@ -6,6 +6,7 @@ from typing import Any
 import numpy as np
 from pyblock2.driver.core import DMRGDriver, MPOAlgorithmTypes, SymmetryTypes
 
+from tn_cluster.mps import blocks
 from tn_cluster.mps.worker import tensors
 
 FIRST_BOND = 25
@@ -94,16 +95,28 @@ def solve(job: dict[str, Any], send: Callable[[dict[str, Any]], None]) -> dict[s
 
 
 def _start(driver: Any, job: dict[str, Any]) -> tuple[Any, int]:
-    """An MPS, and the bond dimension of the first sweep."""
-    nroots, final = job["nroots"], job["bond_dim"]
-    if job["start"] is None:
-        first = min(FIRST_BOND * nroots, final)
-        # Occupations leave out rare sectors, which excited states and tiny systems need.
-        filling = np.clip(job["filling"], 0.1, 1.9) if nroots == 1 and len(job["h1"]) > 8 else None
-        return driver.get_random_mps("KET", first, nroots=nroots, occs=filling), first
-    mps = tensors.imported(driver, job["start"], nroots)
-    first = min(2 * mps.info.bond_dim, final)
-    return driver.adjust_mps(mps, dot=2)[0], first
+    """An MPS, and the bond dimension of the first sweep.
+
+    Noise cannot bring back a sector that both sides of a bond lack. So a start that favours some
+    sectors strongly, as sharp occupations or an earlier state do, gets a little of all the others.
+    """
+    nroots, final, sites = job["nroots"], job["bond_dim"], job["start"]
+    first, filling = min(FIRST_BOND * nroots, final), np.clip(job["filling"], 0.4, 1.6)
+
+    def exported(mps: Any) -> Any:
+        return tensors.exported(driver, tensors.single_roots(driver, mps, 1)[0])
+
+    if sites is None:
+        occupations = filling if nroots == 1 and len(filling) > 8 else None
+        mps = driver.get_random_mps("KET", first, nroots=nroots, occs=occupations)
+        if occupations is None or np.allclose(filling, job["filling"]):
+            return mps, first
+        sites = exported(mps)
+    else:
+        bonds = ({key[2]: array.shape[2] for key, array in site.items()} for site in sites)
+        first = min(max(2 * sum(bond.values()) for bond in bonds), final)
+    padded = blocks.summed(sites, exported(driver.get_random_mps("EVEN", FIRST_BOND)), 0.02)
+    return driver.adjust_mps(tensors.imported(driver, padded, nroots), dot=2)[0], first
 
 
 def _prepared(driver: Any, mpo: Any, mps: Any) -> Any:

@@ -10,7 +10,8 @@ test: .venv/.installed-test
 	$(BIN)/ruff check .
 	$(BIN)/ruff format --check .
 	$(BIN)/mypy
-	$(BIN)/pytest -q
+	OMP_NUM_THREADS=1 $(BIN)/pytest -q --numprocesses 2 -k "not thread"
+	$(BIN)/pytest -q -k "thread or test_action or test_projected"
 
 $(BIN)/python:
 	$(PYTHON) -m venv .venv

@@ -14,7 +14,7 @@ import tn_cluster as tnc
 
 BASIS = sys.argv[1] if len(sys.argv) > 1 else "6-31g"
 BONDS = (12, 24, 48)
-OPTIONS = {"tol": 1e-4, "cutoff": 1e-6}
+OPTIONS = {"tol": 3e-4, "cutoff": 1e-5}
 CHAINS = {  # Positions in Å, and atoms to a cluster.
     "atoms 1.1 a0 apart": (1.1 * lib.param.BOHR * np.arange(10), 1),
     "atoms 1.1 Å apart": (1.1 * np.arange(10), 1),
@@ -37,7 +37,7 @@ figure, axes = plt.subplots(3, len(CHAINS), figsize=(15, 10), layout="constraine
 for (name, chain), (by_bond, by_size, spectra) in zip(CHAINS.items(), axes.T, strict=True):
     ham, clusters = hamiltonian(*chain)
     order, size = range(ham.norb), clusters.shape[1]
-    exact = tnc.dmrg(ham, 150, order=order, tol=1e-5)
+    exact = tnc.dmrg(ham, 100, order=order, tol=1e-4)
     guess = tnc.to_mps(exact, 2 * BONDS[-1]).state
 
     plain = [tnc.dmrg(ham, bond, order=order, spin="any", **OPTIONS) for bond in BONDS]
@@ -69,7 +69,7 @@ for (name, chain), (by_bond, by_size, spectra) in zip(CHAINS.items(), axes.T, st
     # The paper's cost model: K D³ against C P D³, at equal error.
     slope, offset = np.polyfit(np.log(errors[1]), np.log(BONDS), 1)
     shrink = np.exp(offset + slope * np.log(errors[0][-1])) / BONDS[-1]
-    cost = shrink**3 * sizes[-1] / 4 / size
+    cost = shrink**3 * max(whole.site_dims) / size
     verdict = "pays" if cost < 1 else "does not pay"
     print(
         f"{name}: the bond is {1 - shrink:.0%} smaller; cost ratio {cost:.2f}, so clustering "

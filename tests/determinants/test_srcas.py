@@ -59,7 +59,7 @@ def test_exact_gives_every_fci_coefficient_above_the_threshold(kind, nelec):
 
 @pytest.mark.parametrize("method", ["metropolis", "direct"])
 @pytest.mark.parametrize("source", [water, lambda: solved("TPS", (3, 2))])
-def test_samplers_reach_the_target_with_true_coefficients_and_repeat_with_a_seed(method, source):
+def test_samplers_reach_the_target_with_true_coefficients_and_repeat_on_any_threads(method, source):
     result = tnc.srcas(source(), 1e-7, com=1e-5, method=method, seed=1)
     assert result.converged and result.com <= 1e-5
     assert np.allclose(result.coefficients, tnc.to_fci(source())[addresses(result)])

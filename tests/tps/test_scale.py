@@ -91,7 +91,7 @@ def test_no_root_of_any_symmetry_is_skipped(nroots, options):
     assert np.allclose(result.spin_squares, spins[:nroots], atol=1e-4)
 
 
-@pytest.mark.parametrize(("twos", "nroots"), [(0, 3), (2, 1), (2, 3), (4, 1)])
+@pytest.mark.parametrize(("twos", "nroots"), [(0, 3), (2, 1), (2, 3)])
 def test_a_target_spin_gives_the_roots_of_that_spin(twos, nroots):
     ref, energies, _, spins = water()
     result = tnc.tpsci(ref, 1e-12, nroots=nroots, spin=twos)
@@ -187,7 +187,8 @@ def test_impossible_requests_are_refused():
     triplets = tnc.cmf(h8(), H8_HALVES, [(3, 1), (1, 3)])
     for ref, options, message in [
         (reference(), {"spin": 1}, "spin is 2S"),
-        (reference(), {"spin": 8, "nroots": 2}, "only 1 states of this spin"),
+        (reference(), {"spin": 4}, "too far above Sz"),
+        (reference(), {"spin": 0, "nroots": 2000}, "only 1764 states of this spin"),
         (triplets, {"max_states": 1}, "removes the reference"),
         (reference(), {"schmidt": 1.0}, "removes the reference"),
         (reference(), {"max_charge": 0, "guess": [[(3, 2), (1, 2)]]}, "removes the sector"),

@@ -48,7 +48,12 @@ def _histogram(
     def draw(table: Table, ax: "Axes") -> None:
         places, other = np.arange(len(table)), ax.twinx()
         ax.bar(places, table["determinants"], color="C0", alpha=0.6)
-        ax.set_xticks(places, [format(value, bins[1]) for value in table[name]], fontsize=8)
+        ax.set_xticks(
+            places,
+            [format(value, bins[1]) for value in table[name]],
+            fontsize=8,
+            rotation=90 * (len(table) > 9),
+        )
         ax.set_xlabel(name)
         ax.set_ylabel("Determinants (bars)", color="C0")
         other.semilogy(

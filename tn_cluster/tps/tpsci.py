@@ -85,7 +85,7 @@ def tpsci(
     nroots : int
         The number of states.
     spin : int, optional
-        2S of the wanted states. By default they may have any spin.
+        2S of the wanted states, at most |nα − nβ| + 2. By default they may have any spin.
     max_states, max_energy, max_charge, schmidt : optional
         Truncate each cluster's basis, for each electron count: to this many spin multiplets; to
         this energy above the lowest; to this many electrons more or fewer than in `ref` (3 if
@@ -128,6 +128,9 @@ def tpsci(
     reference = checked_reference(ref, "tpsci")
     ham = reference.hamiltonian
     twos = None if spin is None else checked_twos(ham, spin)
+    if twos is not None and twos > abs(ham.nelec[0] - ham.nelec[1]) + 2:
+        # The start holds too few such states, and the lowest could be missed without a sign.
+        raise InputError(f"spin={twos} is too far above Sz; give the Hamiltonian nα − nβ = {twos}.")
     nroots, total = start.checked_roots(nroots, ham, twos)
     settings = {
         "Hamiltonian": identity(ham),

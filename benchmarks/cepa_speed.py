@@ -60,7 +60,7 @@ def race(name: str, ham: tnc.Hamiltonian) -> list[str]:
 
 
 def chain(count: int) -> tnc.Hamiltonian:
-    """A para-phenylene in the Pariser–Parr–Pople model: t = 2.4 eV, U = 11.26 eV, Ohno's repulsion."""
+    """A para-phenylene in the Pariser–Parr–Pople model: t = 2.4 eV, U = 11.26 eV, Ohno's form."""
     places = np.array(
         [place for name, place in tnc.honeycomb([(i, 0) for i in range(count)]) if name == "C"]
     )

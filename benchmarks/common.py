@@ -56,7 +56,7 @@ def nitrogen(basis: str, bond: float = 1.0977) -> Any:
 
 
 def diatomic(atom: str, bond: float, basis: str) -> tuple[tnc.Hamiltonian, list[list[int]]]:
-    """N2 or F2 with frozen cores, and the TPSCI paper's clusters: 2s, σ, πx, πy, then the d shells."""
+    """N2 or F2 with frozen cores, and the TPSCI paper's clusters: 2s, σ, πx, πy, then d."""
     from pyscf import gto
 
     mol = gto.M(atom=f"{atom} 0 0 0; {atom} 0 0 {bond}", basis=basis, symmetry="D2h", verbose=0)

@@ -52,7 +52,7 @@ def directly(result: DMRGResult) -> tuple[float, float]:
 
 
 def wrapped(ham: tnc.Hamiltonian) -> tuple[float, DMRGResult, object]:
-    """Seconds and result of `dmrg`, and a TPSCI result of about 5,000 terms in the same orbitals."""
+    """Seconds and result of `dmrg`, and a TPS of about 5,000 terms in the same orbitals."""
     ref = tnc.cmf(ham, common.rings(ham))
     start = time.perf_counter()
     result = tnc.dmrg(ref, BOND)

@@ -72,7 +72,7 @@ class Comparison:
         return "".join(table._repr_html_() for table in self._tables())
 
     def plot(self, figure: "Figure | None" = None) -> "Figure":
-        """Energy against parameters and against time, and the fidelities, on `figure` or a new one."""
+        """Energy against parameters and time, and the fidelities, on `figure` or a new one."""
         from tn_cluster.runtime.plotting import new_figure, plain, show_heights
 
         figure = new_figure(figure, (12.5, 4.4))

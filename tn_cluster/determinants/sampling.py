@@ -45,7 +45,7 @@ def direct(
     limit: float,
     rng: np.random.Generator,
 ) -> Iterator[tuple[Determinants, bool]]:
-    """Ever longer runs of independent draws, and whether nothing above the threshold can be left."""
+    """Ever longer runs of independent draws, and whether the threshold is exhausted."""
     enough = 40 / max(threshold, SMALLEST) ** 2  # A determinant then escapes with probability e⁻⁴⁰.
     draws = min(1e3, limit)
     while True:

@@ -107,7 +107,7 @@ def whole(
     with_density: bool,
     retry: bool = False,
 ) -> tuple[float | None, Any]:
-    """PySCF's coupled cluster: the correlation energy if it converged, and the spin-summed density."""
+    """PySCF's coupled cluster: its correlation energy if converged, and its density."""
     from pyscf import ao2mo, cc, gto, scf
 
     mol, is_closed = gto.M(verbose=0), nelec[0] == nelec[1]

@@ -1,4 +1,4 @@
-"""One expansion, order by order: batches out to the workers, and their answers into the checkpoint."""
+"""One expansion, order by order: batches out to the workers, answers into the checkpoint."""
 
 import time
 import uuid

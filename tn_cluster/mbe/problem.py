@@ -135,7 +135,7 @@ class Problem:
         )
 
     def solve(self, batch: Batch) -> tuple[np.ndarray, list[np.ndarray]]:
-        """For each tuple, FCI minus the base as (energy, dipole), and perhaps its vector increment."""
+        """For each tuple, FCI minus the base as (energy, dipole), and perhaps its vector."""
         found = [self._solved(tuple(key), batch.vectors) for key in batch.tuples.tolist()]
         vectors = [vector.astype(np.float32) for _, vector in found] if batch.keeps_vectors else []
         return np.array([values for values, _ in found]), vectors

@@ -1,4 +1,4 @@
-"""A multireference problem: its three orbital spaces, its reference state, and its zeroth-order H."""
+"""A multireference problem: its orbital spaces, reference state and zeroth-order H."""
 
 from dataclasses import dataclass
 from math import comb

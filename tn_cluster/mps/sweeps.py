@@ -152,7 +152,7 @@ class Sweeps:
     def _sketch(
         self, i: int, sweeper: Sweeper, layout: Layout, width: int
     ) -> dict[Sector, np.ndarray]:
-        """H|Ψ⟩ on this site and the next, with the next one's legs summed against random vectors."""
+        """H|Ψ⟩ on this site and the next, whose legs are summed against random vectors."""
         near, operator, beyond = self._near[-1], self._operators[i + 1], self._far[-1]
         reached = {plus(q, s) for q in near.ket for s in sweeper.operator.dims} & self._counts[
             i + 1

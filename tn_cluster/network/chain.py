@@ -155,7 +155,7 @@ def svd(matrix: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
 def leading(
     weights: Mapping[Sector, np.ndarray], limit: int | None, floor: float
 ) -> dict[Sector, int]:
-    """How many of each sector's falling weights are above `floor`, and among the `limit` largest."""
+    """How many of each sector's falling weights are above `floor` and in the top `limit`."""
     owners = np.repeat(np.arange(len(weights)), [len(own) for own in weights.values()])
     values = np.concatenate([np.empty(0), *weights.values()])
     best = np.argsort(-values, kind="stable")[:limit]

@@ -119,7 +119,7 @@ class Sweeper:
         return starts, parts
 
     def _plans(self, near: Environment, kets: Layout, bras: Layout, far_start: Any) -> list[Any]:
-        """For each offset Δ: the stage, its number of columns, and the tasks on either side of it."""
+        """For each offset Δ: the stage's shapes and parts, and the tasks on either side."""
         pairs: dict[Sector, list[tuple[Sector, int, Sector, int]]] = {}
         far_dims = {plus(*key): shape[2] for key, shape in kets.shapes.items()}
         for out, out_dim in near.bra.items():

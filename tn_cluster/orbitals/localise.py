@@ -15,7 +15,7 @@ def transformed(eri: np.ndarray, *columns: np.ndarray) -> np.ndarray:
 
 
 def self_repelling(ham: Hamiltonian, columns: np.ndarray) -> np.ndarray:
-    """The mixtures of `columns` with the largest Σ (ii|ii), by Edmiston and Ruedenberg's rotations."""
+    """The mixtures of `columns` with the largest Σ (ii|ii), after Edmiston and Ruedenberg."""
     size = columns.shape[1]
     if size < 2:
         return columns

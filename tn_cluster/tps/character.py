@@ -16,7 +16,7 @@ KINDS = ("reference", "local", "charge transfer", "multi-exciton")
 
 
 def weights(ref: CMFResult, solution: Solution) -> np.ndarray:
-    """(root, kind): with no cluster, one, or several out of their cMF states, or electrons moved."""
+    """(root, kind): the weight on each of `KINDS`, against the clusters' cMF states."""
     space, home = solution.space, np.array(ref.occupations)
     moved = (solution.vectors**2)[
         :, (space.occupations.sum(axis=2) != home.sum(axis=1)).any(axis=1)

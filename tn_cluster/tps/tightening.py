@@ -58,7 +58,7 @@ def estimates(
 
 
 def _limit(distances: np.ndarray, totals: np.ndarray) -> tuple[float, float]:
-    """Half the way that the line goes is its error, and never less than a tenth of the correction."""
+    """The error is half the way that the line goes, and at least a tenth of the correction."""
     try:
         line = fitted("", distances, totals)
     except InputError:  # One point, or nothing has changed: the whole correction is in doubt.

@@ -102,7 +102,7 @@ def rotated(
 
 
 def carried_over(solution: Solution, basis: Basis) -> tuple[Space, np.ndarray]:
-    """A start in the new basis: product states near the leading ones, and each root's part in them."""
+    """A start in the new basis: states near the leading ones, and each root's part in them."""
     count = 20 if len(solution.vectors) == 1 else 60
     leading = np.unique(np.argsort(-np.abs(solution.vectors), axis=1, kind="stable")[:, :count])
     old = solution.space[leading]

@@ -38,7 +38,7 @@ class Layout(NamedTuple):
 
 @kernel
 def _same_spin(own: Strings, layout: Layout, one: np.ndarray, two: np.ndarray) -> np.ndarray:
-    """Σ k E + ½ Σ (pq|rs) E E between the strings of each irrep, as (string, place in its irrep)."""
+    """Σ k E + ½ Σ (pq|rs) E E within each irrep's strings, as (string, place in its irrep)."""
     out = np.zeros((len(own.masks), (own.starts[1:] - own.starts[:-1]).max()))
     for home in range(8):
         for bra in range(own.starts[home], own.starts[home + 1]):

@@ -147,7 +147,7 @@ def visit_pairs(
     adding: bool,
     work: np.ndarray,
 ) -> None:
-    """Write ⟨bra|H|ket⟩ to `values`, or with `adding` add `values` times ⟨bra|…|ket⟩ to densities."""
+    """Write ⟨bra|H|ket⟩ to `values`, or with `adding` sum densities with those weights."""
     half, (made, lost, common) = 32 * bits.shape[1], (work[0], work[1], work[2])
     for pair in range(len(pairs)):
         bra, ket = bits[pairs[pair, 0]], bits[pairs[pair, 1]]

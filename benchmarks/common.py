@@ -31,16 +31,22 @@ NEAR_EXACT = {
 }
 
 
-def system(argument: str) -> tuple[str, tnc.Hamiltonian]:
-    """The name and π Hamiltonian of an FCIDUMP or xyz file, or of a molecule that `honeycomb`
-    knows.
+def system(argument: str, canonical: bool = False) -> tuple[str, tnc.Hamiltonian]:
+    """The name and π Hamiltonian of an FCIDUMP file, an xyz file, or a name for `honeycomb`.
+
+    With `canonical`, an xyz file's π* space is the canonical orbitals with the most 2pz weight.
     """
-    from pyscf import gto
+    from pyscf import gto, mo_mapping
 
     name = Path(argument).name.partition(".")[0]
     if argument.endswith(".xyz"):
         mol = gto.M(atom=argument, basis="cc-pvdz", verbose=0, max_memory=12000)
-        return name, tnc.pi_space(mol.RHF().density_fit().run(conv_tol=1e-8))
+        mf = mol.RHF().density_fit().run(conv_tol=1e-8)
+        if canonical:
+            weights = mo_mapping.mo_comps("C 2pz", mol, mf.mo_coeff)
+            kept = (mf.mo_occ > 0) | (weights >= np.sort(weights)[-mol.elements.count("C")])
+            mf.mo_coeff, mf.mo_occ = mf.mo_coeff[:, kept], mf.mo_occ[kept]
+        return name, tnc.pi_space(mf)
     if Path(argument).exists():
         return name, tnc.Hamiltonian.from_fcidump(argument)
 

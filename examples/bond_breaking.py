@@ -14,7 +14,7 @@ CORNERS = np.array([(1, 1, 1), (1, -1, -1), (-1, 1, -1), (-1, -1, 1)]) / 3**0.5
 
 def solve(ref):
     found = tnc.cepa(ref, ["cepa0", "acpf", "aqcc", "cisd"], eps_screen=1e-5)
-    return {"PT2": tnc.tps_pt2(ref), **found, "exact": tnc.tpsci(ref, tolerance=5e-5)}
+    return {"PT2": tnc.tps_pt2(ref), **found, "exact": tnc.tpsci(ref, tolerance=1.5e-4)}
 
 
 def scf(atoms, **options):
@@ -22,7 +22,7 @@ def scf(atoms, **options):
 
 
 def fluorine():
-    lengths = [1.2, 1.4, 1.6, 1.9, 2.2, 2.6, 3.1]
+    lengths = [1.2, 1.3, 1.4, 1.6, 1.8, 2.0, 2.2, 2.5, 2.8, 3.1]
     points = [scf(f"F 0 0 0; F 0 0 {r}", symmetry="D2h") for r in lengths]
     ham, mol = tnc.Hamiltonian.from_pyscf(points[0], frozen=2), points[0].mol
     populations = points[0].mo_coeff[:, 2:] * (points[0].get_ovlp() @ points[0].mo_coeff[:, 2:])

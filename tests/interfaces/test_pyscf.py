@@ -138,3 +138,18 @@ def test_a_scan_follows_the_states_that_fresh_runs_find(relax):
         and len(found.plot("exact").lines) == 2
         and "CEPA" in repr(found)
     )
+
+
+def test_a_scan_keeps_its_symmetry_where_a_broken_mean_field_lies_lower():
+    atoms = [f"F 0 0 0; F 0 0 {r}" for r in (1.6, 1.9, 2.2, 2.6, 3.1)]
+    filled = {"Ag": 6, "B1u": 4, "B2u": 2, "B3u": 2, "B2g": 2, "B3g": 2}
+    points = [
+        gto.M(atom=own, basis="6-31g", symmetry="D2h", verbose=0).RHF().run(irrep_nelec=filled)
+        for own in atoms
+    ]
+    irreps = np.array(tnc.Hamiltonian.from_pyscf(points[0], frozen=2).orbsym)
+    sigma, *pi = (np.flatnonzero(np.isin(irreps, own)) for own in ((0, 5), (2, 7), (3, 6)))
+    clusters = [sigma[[0, 1, 6, 7]], sigma[2:6], *pi]
+    for ref in tnc.scan(points, clusters, solve=lambda ref: {"again": ref}, frozen=2).references:
+        assert ref.converged and ref.hamiltonian.orbsym == tuple(irreps)
+        assert max(np.abs(alpha - beta).max() for alpha, beta in ref.densities) < 1e-12

@@ -1,6 +1,6 @@
 """Lowering the energy of one tensor product state: cluster by cluster, or all at once."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from dataclasses import replace
 
 import numpy as np
@@ -10,6 +10,7 @@ from tn_cluster.clusters import meanfield
 from tn_cluster.clusters.sectors import in_rotated_orbitals
 from tn_cluster.runtime.threads import parallel_map
 from tn_cluster.tps.functional import Frame, Product
+from tn_cluster.tps.symmetry import Symmetry
 
 TARGET = 1e-7
 """For the gradient, in units where the energy is half its square above the minimum."""
@@ -62,10 +63,13 @@ def minimised(
 
     It runs in the clusters' natural orbitals, where both Hessians are nearly diagonal.
     """
-    natural = np.zeros_like(product.frame.rotation)
-    for orbitals, density in zip(product.frame.partition, product.densities, strict=True):
-        natural[meanfield.block(orbitals)] = np.linalg.eigh(density.sum(0)).eigenvectors
-    chart = _Chart(_turned(product, natural), move_orbitals)
+    symmetry, natural = Symmetry.of(product), np.zeros_like(product.frame.rotation)
+    density = meanfield.assembled(product.frame.partition, product.densities).sum(0)
+    for orbitals in map(np.array, product.frame.partition):
+        for label in set(symmetry.labels[orbitals]):
+            block = np.ix_(*[orbitals[symmetry.labels[orbitals] == label]] * 2)
+            natural[block] = np.linalg.eigh(density[block]).eigenvectors
+    chart = _Chart(_turned(*symmetry.cleaned(product), natural), move_orbitals, symmetry)
     start, slope = chart.evaluate(np.zeros(len(chart.scales)))
     if np.abs(slope).max() < TARGET:
         return product, float(np.abs(slope).max())
@@ -85,17 +89,15 @@ def minimised(
         callback=lambda intermediate_result: report(start + unit**2 * intermediate_result.fun),
         options={"maxiter": steps, "maxcor": 20, "gtol": TARGET / unit, "ftol": 0.0, "maxls": 8},
     )
-    return _turned(chart.at(unit * found.x), natural.T), unit * float(np.abs(found.jac).max())
+    end = chart.at(unit * found.x)
+    return _turned(end.frame, end.vectors, natural.T), unit * float(np.abs(found.jac).max())
 
 
-def _turned(product: Product, inside: np.ndarray) -> Product:
+def _turned(frame: Frame, vectors: Sequence[np.ndarray], inside: np.ndarray) -> Product:
     """The same state after a rotation that mixes no two clusters."""
-    frame = product.frame
     vectors = [
         in_rotated_orbitals(vector, sector, inside[meanfield.block(orbitals)])
-        for vector, sector, orbitals in zip(
-            product.vectors, frame.fock, frame.partition, strict=True
-        )
+        for vector, sector, orbitals in zip(vectors, frame.fock, frame.partition, strict=True)
     ]
     return Product(replace(frame, rotation=frame.rotation @ inside), vectors)
 
@@ -107,12 +109,13 @@ class _Chart:
     clusters. The rotation is Cayley's, (1 − K/2)⁻¹ (1 + K/2), whose derivative is closed.
     """
 
-    def __init__(self, origin: Product, move_orbitals: bool) -> None:
-        self._origin, frame = origin, origin.frame
+    def __init__(self, origin: Product, move_orbitals: bool, symmetry: Symmetry) -> None:
+        self._origin, self._symmetry, frame = origin, symmetry, origin.frame
         owners = np.empty(frame.ham.norb, int)
         for cluster, orbitals in enumerate(frame.partition):
             owners[list(orbitals)] = cluster
-        self._pairs = np.nonzero((owners[:, None] < owners) & move_orbitals)
+        alike = symmetry.labels[:, None] == symmetry.labels
+        self._pairs = np.nonzero((owners[:, None] < owners) & alike & move_orbitals)
         self._edges = np.cumsum([len(vector) for vector in origin.vectors])
         curvatures = [
             2 * (origin.local(cluster).diagonal(sector) - origin.residual(cluster)[0])
@@ -138,7 +141,10 @@ class _Chart:
     def evaluate(self, point: np.ndarray) -> tuple[float, np.ndarray]:
         """The energy and its gradient."""
         product, norms, inverse = self._unpacked(point)
-        parts = [2 * product.residual(cluster)[1] / norm for cluster, norm in enumerate(norms)]
+        parts = [
+            self._symmetry.projected(cluster, 2 * product.residual(cluster)[1] / norm)
+            for cluster, norm in enumerate(norms)
+        ]
         if inverse is not None:
             slope = (
                 inverse.T @ self._origin.frame.rotation.T @ product.orbital_gradient() @ inverse.T
@@ -148,7 +154,10 @@ class _Chart:
 
     def _unpacked(self, point: np.ndarray) -> tuple[Product, list[float], np.ndarray | None]:
         *changes, angles = np.split(self.scales * point, self._edges)
-        vectors = [v + change for v, change in zip(self._origin.vectors, changes, strict=True)]
+        vectors = [
+            self._symmetry.projected(cluster, self._origin.vectors[cluster] + change)
+            for cluster, change in enumerate(changes)
+        ]
         norms = [float(np.linalg.norm(vector)) for vector in vectors]
         frame, inverse = self._origin.frame, None
         if len(angles):

@@ -36,7 +36,8 @@ def system(argument: str, canonical: bool = False) -> tuple[str, tnc.Hamiltonian
 
     With `canonical`, an xyz file's π* space is the canonical orbitals with the most 2pz weight.
     """
-    from pyscf import gto, mo_mapping
+    from pyscf import gto
+    from pyscf.tools import mo_mapping
 
     name = Path(argument).name.partition(".")[0]
     if argument.endswith(".xyz"):

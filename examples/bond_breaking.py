@@ -13,7 +13,7 @@ CORNERS = np.array([(1, 1, 1), (1, -1, -1), (-1, 1, -1), (-1, -1, 1)]) / 3**0.5
 
 
 def solve(ref):
-    found = tnc.cepa(ref, ["cepa0", "acpf", "aqcc", "cisd"], eps_screen=1e-5)
+    found = tnc.cepa(ref, ["cepa0", "acpf", "aqcc", "cisd"], eps_screen=3e-5)
     return {"PT2": tnc.tps_pt2(ref), **found, "exact": tnc.tpsci(ref, tolerance=1.5e-4)}
 
 

@@ -135,7 +135,7 @@ def test_a_scan_follows_the_states_that_fresh_runs_find(relax):
     assert npe["CEPA"] == pytest.approx(np.ptp(found.energies["CEPA"] - found.energies["exact"]))
     assert (
         npe["CEPA"] < 0.2 * npe["cMF"]
-        and len(found.plot("exact").lines) == 2
+        and len(found.plot("exact").get_legend().texts) == 2
         and "CEPA" in repr(found)
     )
 

@@ -73,7 +73,10 @@ class Scan:
         errors = self.errors(reference).items()
         curves = {f"{name} (NPE {1e3 * np.ptp(own):.2f})": 1e3 * own for name, own in errors}
         ax = self._table("Error along the scan", curves).plot(ax)
-        ax.set_yscale("symlog", linthresh=1)
+        ax.set_yscale("symlog", linthresh=1, subs=range(2, 10))
+        ax.yaxis.set_major_formatter("{x:g}")
+        ax.axhline(0, color="0.6", linewidth=0.8, zorder=0)
+        ax.legend(frameon=False, loc="upper left", bbox_to_anchor=(1, 1))
         ax.set_ylabel("Error / mEh")
         return ax
 

@@ -208,3 +208,11 @@ def test_bad_input_is_named(monkeypatch):
     monkeypatch.setenv("TN_CLUSTER_MEMORY_GB", "0.5")
     with pytest.raises(tnc.MemoryBudgetError, match=r"external site, with 73,227 configurations"):
         tnc.mrci(tnc.hubbard([(i, i + 1) for i in range(39)], 1, 1, nelec=2), 0, 2, variant="cisdt")
+
+
+def test_the_spin_that_a_cas_object_was_held_to_is_kept(caplog):
+    mf = gto.M(atom="Li 0 0 0; H 0 0 1.8", basis="sto-3g", verbose=0).RHF().run()
+    mc = mf.CASCI(2, 2).fix_spin_(shift=1.0, ss=2).run()
+    result = tnc.mrci(mc, bond_dim=50)
+    assert result.e_ref == pytest.approx(mf.CASCI(2, (2, 0)).run().e_tot, abs=1e-8)
+    assert tnc.spin_square(result) == pytest.approx(2, abs=1e-6) and not caplog.records

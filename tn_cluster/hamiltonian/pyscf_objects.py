@@ -89,6 +89,8 @@ def _require_no_solvent(obj: Any) -> None:
 
 
 def _from_scf(mf: Any, mo_coeff: ArrayLike | None, frozen: int) -> ActiveSpace:
+    from pyscf.lib import tag_array
+
     require_converged_scf(mf)
     mo = _orthonormal(mf, mf.mo_coeff if mo_coeff is None else mo_coeff)
     alpha, beta = getattr(mf, "nelec", mf.mol.nelec)
@@ -110,7 +112,8 @@ def _from_scf(mf: Any, mo_coeff: ArrayLike | None, frozen: int) -> ActiveSpace:
     checks.require_room(active.shape[1])
 
     hcore = checks.real_array(mf.get_hcore(), "The core Hamiltonian")
-    density = 2 * core @ core.T
+    # With its orbitals beside it, fitted exchange is several times cheaper.
+    density = tag_array(2 * core @ core.T, mo_coeff=core, mo_occ=np.full(ncore, 2.0))
     field, eri = _repulsion(mf, density, active)
     return ActiveSpace(
         h1=active.T @ (hcore + field) @ active,
@@ -183,6 +186,18 @@ def _from_cas(mc: Any, mo_coeff: ArrayLike | None, frozen: int) -> ActiveSpace:
         orbsym=_irreps(mc._scf, active),
         origin=_origin(mc.mol, core, active),
     )
+
+
+def fixed_spin(solver: Any, nelec: tuple[int, int]) -> int | None:
+    """2S, if `fix_spin_` has set it on a CAS object's solver."""
+    if not hasattr(solver, "ss_value"):
+        return None
+    if solver.ss_value is None:
+        return abs(nelec[0] - nelec[1])
+    twos = (4 * solver.ss_value + 1) ** 0.5 - 1
+    if abs(twos - round(twos)) > 1e-6:
+        raise InputError(f"fix_spin_ has ss={solver.ss_value}, which is no S(S + 1).")
+    return round(twos)
 
 
 def _cas_electrons(mc: Any) -> tuple[int, int]:

@@ -11,7 +11,7 @@ from pyscf import lib, symm
 import tn_cluster as tnc
 from tn_cluster.clusters.sectors import in_rotated_orbitals
 from tn_cluster.hamiltonian import Hamiltonian, hartree_fock
-from tn_cluster.hamiltonian.pyscf_objects import symmetrised
+from tn_cluster.hamiltonian.pyscf_objects import fixed_spin, symmetrised
 from tn_cluster.mps.orbital import checked_irrep
 from tn_cluster.network.forms import Read
 from tn_cluster.orbitals.localise import transformed
@@ -175,14 +175,8 @@ class FCISolver(lib.StreamObject):
         return labelled, int(number) % 10
 
     def _twice_spin(self, ham: Hamiltonian) -> int | None:
-        if not hasattr(self, "ss_value"):  # `fix_spin_` sets it.
-            return self.spin
-        if self.ss_value is None:
-            return abs(ham.nelec[0] - ham.nelec[1])
-        twos = (4 * self.ss_value + 1) ** 0.5 - 1
-        if abs(twos - round(twos)) > 1e-6:
-            raise InputError(f"fix_spin_ has ss={self.ss_value}, which is no S(S + 1).")
-        return round(twos)
+        fixed = fixed_spin(self, ham.nelec)
+        return self.spin if fixed is None else fixed
 
     def _tps(
         self,

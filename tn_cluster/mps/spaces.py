@@ -2,6 +2,7 @@
 
 from dataclasses import dataclass
 from math import comb
+from types import SimpleNamespace
 from typing import Any
 
 import numpy as np
@@ -118,6 +119,8 @@ def spaces_of(
             )
         options["wfnsym"] = _irrep(source) if options["wfnsym"] is None else options["wfnsym"]
         ham, inactive, active = all_orbitals(source, frozen), source.ncore - frozen, source.ncas
+        if options["spin"] is None:
+            options["spin"] = pyscf_objects.fixed_spin(source.fcisolver, ham.nelec)
     elif frozen:
         raise InputError(
             "frozen is for a CAS object; freeze a Hamiltonian's core when you make it."
@@ -182,6 +185,7 @@ def all_orbitals(mc: Any, frozen: int) -> Hamiltonian:
     whole, shift = mc.copy(), mc.ncore - frozen
     whole.ncas, whole.ncore = np.shape(mc.mo_coeff)[-1] - frozen, frozen
     whole.nelecas = tuple(np.add(mc.nelecas, shift).tolist())
+    whole.fcisolver = SimpleNamespace(spin=getattr(mc.fcisolver, "spin", None))  # No irrep or S.
     return Hamiltonian.from_pyscf(whole)
 
 

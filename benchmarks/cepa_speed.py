@@ -79,7 +79,7 @@ def chain(count: int) -> tnc.Hamiltonian:
 
 def main() -> None:
     parser = common.system_parser(__doc__)
-    parser.add_argument("--eps", type=float, default=2e-5, help="for Table III")
+    parser.add_argument("--eps", type=float, default=2.5e-5, help="for Table III")
     parser.add_argument("--parts", nargs="+", default=["speed", "chain", "table"])
     parser.add_argument("--canonical", action="store_true", help="the paper's π* space for xyz")
     options = parser.parse_args()

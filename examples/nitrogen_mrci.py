@@ -9,7 +9,7 @@ LIMIT = -109.27264163  # block2 driven directly, at bond dimension 1500.
 
 mf = gto.M(atom="N 0 0 0; N 0 0 1.1208", basis="cc-pvdz", symmetry="D2h", verbose=0).RHF().run()
 mc = mf.CASSCF(8, 10).run(conv_tol=1e-11)
-runs = [tnc.mrci(mc, frozen=2, bond_dim=bond) for bond in (100, 200, 400, 800)]
+runs = [tnc.mrci(mc, frozen=2, bond_dim=bond) for bond in (100, 200, 400, 800, 1500)]
 for run in runs:
     print(f"bond {run.bond_dim}: {run.energy:.8f}, {run.energy - LIMIT:+.1e} from the limit")
 print(tnc.extrapolate(runs[:3]), runs[-1].corrections)

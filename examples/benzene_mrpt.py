@@ -23,5 +23,5 @@ if len(sys.argv) > 1:
     mo = mc.set(max_cycle_macro=int(sys.argv[1])).run(mo).mo_coeff
 
 ham = tnc.Hamiltonian.from_pyscf(mf, mo, frozen=6)
-result = tnc.mrpt(ham, 0, 30, variant="rept", bond_dim=30, ref_bond_dim=20, tol=1e-2, progbar=True)
+result = tnc.mrpt(ham, 0, 30, variant="nevpt", bond_dim=30, ref_bond_dim=20, tol=1e-2, progbar=True)
 print(result, f"Correlation energy {1e3 * (result.energy - mf.e_tot):.1f} mEh; near-exact: -863")

@@ -4,6 +4,7 @@ import numpy as np
 import pytest
 import quimb.tensor as qtn
 from pyscf import fci, gto
+from scipy.sparse.linalg import LinearOperator, eigsh
 
 import tn_cluster as tnc
 from tests.systems import (
@@ -109,6 +110,25 @@ def test_canonical_orbitals_lose_no_sector(restart):
     ham = tnc.Hamiltonian.from_pyscf(casci)
     guess = tnc.dmrg(ham, 3) if restart else None
     assert tnc.dmrg(ham, 150, guess=guess).energy == pytest.approx(casci.e_tot, abs=1e-7)
+
+
+def test_small_bonds_on_the_way_lose_no_sector():
+    """In Cr2, σ → δ transfer needs new sectors on two neighbouring bonds at once."""
+    mol = gto.M(atom="Cr 0 0 0; Cr 0 0 1.68", basis="sto-3g", symmetry="D2h", verbose=0)
+    filled = {"Ag": 16, "B1g": 2, "B2g": 4, "B3g": 4, "Au": 0, "B1u": 10, "B2u": 6, "B3u": 6}
+    casci = mol.RHF().set(irrep_nelec=filled).newton().run().CASCI(10, 10)
+    active = dict.fromkeys(filled, 1) | {"Ag": 2, "B1u": 2}
+    core = {"Ag": 6, "B1u": 5, "B2g": 2, "B3g": 2, "B2u": 2, "B3u": 2}
+    ham = tnc.Hamiltonian.from_pyscf(casci, casci.sort_mo_by_irrep(active, core))
+    # PySCF's Davidson ends on an excited state here, so Lanczos drives its product with H.
+    absorbed = fci.direct_spin1.absorb_h1e(ham.h1, ham.eri, 10, 10, 0.5)
+    operator = LinearOperator(
+        (252**2,) * 2, lambda v: fci.direct_spin1.contract_2e(absorbed, v, 10, 10), dtype=float
+    )
+    start = np.random.default_rng(0).normal(size=252**2)
+    (lowest,), _ = eigsh(operator, 1, which="SA", v0=start, tol=1e-8)
+    energy = tnc.dmrg(ham, 500, order="fiedler").energy
+    assert energy == pytest.approx(lowest + ham.ecore, abs=1e-7)
 
 
 def test_a_restart_can_add_roots():

@@ -161,11 +161,10 @@ def mrpt(
         whole, e_ref = (spaces.ham.h1, spaces.ham.eri, spaces.ham.ecore), float(spaces.e_refs[0])
         model = spaces.dyall() if variant == "nevpt" else spaces.fink()
         h1, eri, constant = whole if variant == "lccm" else model
+        rest = whole[0] - model[0], whole[1] - model[1], whole[2] - model[2]
         job = {
             "zeroth": spaces.placed(h1, eri, constant - e_ref),
-            "perturbation": spaces.placed(
-                whole[0] - model[0], whole[1] - model[1], whole[2] - model[2]
-            ),
+            "perturbation": spaces.placed(*(spaces.on_reference(*rest) if order == 2 else rest)),
             # It keeps Ψ1 out of the reference space, which only LCCM's H0 leads into.
             "penalty": 1e7 if variant == "lccm" else 1.0,
             "order": order,

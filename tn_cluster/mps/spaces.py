@@ -81,6 +81,19 @@ class Spaces:
             self.ham.ecore,
         )
 
+    def on_reference(self, h1: np.ndarray, eri: np.ndarray, constant: float) -> Integrals:
+        """Without the terms that both fill and empty external orbitals.
+
+        They vanish on the reference, and are most of what the external site stores.
+        """
+        outer = np.arange(self.ham.norb) >= self.inactive + self.active
+        either = outer[:, None] | outer
+        return (
+            h1 * ~(outer[:, None] & outer),
+            eri * ~(either[:, None, :, None] & either[None, :, None, :]),
+            constant,
+        )
+
     def dyall(self) -> Integrals:
         """The whole active Hamiltonian, and the generalised Fock matrix in the other two spaces."""
         ham, middle = self.ham, slice(self.inactive, self.inactive + self.active)

@@ -47,6 +47,10 @@ def solve(job: dict[str, Any], send: Callable[[dict[str, Any]], None]) -> dict[s
             driver.bw.b.DavidsonTypes, "NoPrecond" if is_cold else "Normal"
         )
         solver.davidson_soft_max_iter = 40 * nroots if is_cold else 4000
+        # A sector that a small bond drops may never return, so each keeps one state until the last.
+        kinds = driver.bw.b.TruncationTypes
+        solver.trunc_type = kinds.KeepOne if bond < final else kinds.Physical
+        solver.cutoff = 1e-14 if bond < final else 1e-20
         solver.solve(number, mps.center == 0, 0.0, number - 1)
         energies = np.array(solver.energies[-1])
         roots = tensors.single_roots(driver, mps, nroots) if job["watch"] else []

@@ -157,7 +157,10 @@ def mrpt(
     settings = _settings(bond_dim, tol, max_sweeps)
     with threaded(), Progress("MRPT", progbar) as progress:
         options = {"nroots": 1, "spin": spin, "wfnsym": wfnsym, "ref_bond_dim": ref_bond_dim}
-        spaces = spaces_of(ham, inactive, active, frozen, 2, large_sites, bond_dim, **options)
+        scatters = (variant, order) != ("nevpt", 2)
+        spaces = spaces_of(
+            ham, inactive, active, frozen, 2, large_sites, bond_dim, scatters, **options
+        )
         whole, e_ref = (spaces.ham.h1, spaces.ham.eri, spaces.ham.ecore), float(spaces.e_refs[0])
         model = spaces.dyall() if variant == "nevpt" else spaces.fink()
         h1, eri, constant = whole if variant == "lccm" else model

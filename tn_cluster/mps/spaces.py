@@ -116,9 +116,13 @@ def spaces_of(
     rank: int,
     large_sites: bool,
     bond_dim: int,
+    scatters: bool = True,
     **options: Any,
 ) -> Spaces:
-    """Check the counts and the room, then solve the active space. `options` are for its `dmrg`."""
+    """Check the counts and the room, then solve the active space. `options` are for its `dmrg`.
+
+    `scatters` says whether the method needs the terms (ij|ab), with a and b external.
+    """
     child.require_block2()
     if hasattr(source, "ncas"):
         pyscf_objects.require_converged_scf(source._scf)
@@ -152,15 +156,9 @@ def spaces_of(
             f"nelec={ham.nelec} does not fit {inactive} full inactive orbitals and {active} "
             "active ones."
         )
-    for name, size in (("inactive", inactive), ("external", external)) if large_sites else ():
-        states = sum(comb(2 * size, n) for n in range(rank + 1))
-        memory.require(
-            states * (40 * bond_dim + 30 * (active + inactive + 4) ** 2 + 20 * size**2),
-            f"The {name} site, with {states:,} configurations,",
-            "Use fewer orbitals, a lower excitation rank or a lower bond_dim.",
-        )
-
     orbsym = ham.orbsym or symmetry.hidden_labels(ham.h1, ham.eri) or (0,) * ham.norb
+    if large_sites:
+        _require_room(orbsym, inactive, active, rank, bond_dim, scatters)
     core, middle = (
         np.array([np.diag(1.0 * (np.arange(ham.norb) < inactive))] * 2),
         slice(inactive, inactive + active),
@@ -177,6 +175,23 @@ def spaces_of(
     elif options["nroots"] > 1 or options["spin"] or options["wfnsym"]:
         raise InputError("With no active orbitals, the reference is one totally symmetric singlet.")
     return Spaces(ham, inactive, active, orbsym, e_core, h_active, cas)
+
+
+def _require_room(
+    orbsym: tuple[int, ...], inactive: int, active: int, rank: int, bond_dim: int, scatters: bool
+) -> None:
+    """The external site holds Σ (ij|ab) a†b for each pair ij, and builds it even if it is zero."""
+    inner = inactive + active
+    for name, labels in (("inactive", orbsym[:inactive]), ("external", orbsym[inner:])):
+        size = len(labels)
+        states = sum(comb(2 * size, n) for n in range(rank + 1))
+        allowed = sum((labels.count(label) / size) ** 2 for label in set(labels))
+        pairs = (name == "external") * inner**2 * size * allowed * (17 * scatters + 6 * allowed)
+        memory.require(
+            states * (40 * bond_dim + 30 * (inner + 4) ** 2 + 20 * size**2 + pairs),
+            f"The {name} site, with {states:,} configurations,",
+            "Use a point group, fewer orbitals, a lower excitation rank or a lower bond_dim.",
+        )
 
 
 def _reference(

@@ -149,6 +149,14 @@ def machine() -> str:
     return f"{name}, {os.cpu_count()} cores; BLAS {', '.join(kernels)}"
 
 
+def best_blas() -> dict[str, str]:
+    """The environment that gives PySCF's older OpenBLAS the kernel that NumPy's has picked."""
+    from threadpoolctl import threadpool_info
+
+    pools = [own for own in threadpool_info() if "numpy" in own["filepath"]]
+    return {"OPENBLAS_CORETYPE": own["architecture"] for own in pools if own.get("architecture")}
+
+
 def print_table(header: Sequence[str], rows: Iterable[Sequence[Any]]) -> None:
     """In Markdown, each row as soon as it is known."""
     print("\n| " + " | ".join(header) + " |\n" + "|---" * len(header) + "|", flush=True)

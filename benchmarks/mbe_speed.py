@@ -12,7 +12,7 @@ from itertools import combinations, islice
 
 import common
 import numpy as np
-from pyscf import cc, gto, lib, mcscf
+from pyscf import cc, gto, mcscf
 
 import tn_cluster as tnc
 from tn_cluster.mbe import orders
@@ -27,7 +27,6 @@ def water(basis: str) -> object:
 
 def plain_seconds(basis: str, frozen: int, mo: np.ndarray, tuples: list[list[int]]) -> float:
     """PySCF's CASCI and CCSD, with symmetry, on one core."""
-    lib.num_threads(1)
     mf = water(basis)
 
     def solve(virtuals: list[int]) -> float:
@@ -40,6 +39,7 @@ def plain_seconds(basis: str, frozen: int, mo: np.ndarray, tuples: list[list[int
         outside = [*range(frozen), *range(5 + len(virtuals), mo.shape[1])]
         return casci.kernel(own)[0] - cc.CCSD(mf, outside, own).run(conv_tol=1e-10).e_corr
 
+    solve(tuples[0])
     return common.timed(lambda: list(map(solve, tuples)))[0]
 
 
@@ -52,10 +52,9 @@ def race(basis: str, frozen: int, order: int, sample: int) -> list[str]:
     mo[:, frozen:] = mo[:, frozen:] @ result.rotation
     for members in result._members[2:]:
         chosen = (5 + rng.permutation(members.astype(int))[:sample]).tolist()
-        theirs += (
-            plain_seconds(basis, frozen, np.array(mo), chosen) * len(members) / len(chosen) / 2
-        )
-    lib.num_threads(2)
+        job = plain_seconds, basis, frozen, np.array(mo), chosen
+        seconds = common.in_fresh_process(*job, OMP_NUM_THREADS="1", **common.best_blas())
+        theirs += seconds * len(members) / len(chosen) / 2
     return [
         f"{basis} to order {order}",
         f"{result.tuples.sum():,}",

@@ -73,7 +73,7 @@ class Comparison:
 
     def plot(self, figure: "Figure | None" = None) -> "Figure":
         """Energy against parameters and time, and the fidelities, on `figure` or a new one."""
-        from tn_cluster.runtime.plotting import new_figure, plain, show_heights
+        from tn_cluster.runtime.plotting import logarithmic_x, new_figure, plain, show_heights
 
         figure = new_figure(figure, (12.5, 4.4))
         by_size, by_time, overlaps = figure.subplots(1, 3)
@@ -92,8 +92,9 @@ class Comparison:
                     ax.annotate(
                         str(i + 1), place, (5, 4), textcoords="offset points", color=f"C{colour}"
                     )
-            ax.set(xscale="log", xlabel=name, ylabel="Energy above the lowest / mEh")
+            ax.set(xlabel=name, ylabel="Energy above the lowest / mEh")
             ax.margins(x=0.1)
+            logarithmic_x(ax)
             show_heights(ax, self._heights)
 
         count, lost = len(self.labels), np.maximum(1 - self.fidelities, 1e-12)

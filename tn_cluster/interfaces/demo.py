@@ -18,7 +18,9 @@ def main(options: Namespace) -> bool:
         print("Hartree-Fock with PySCF. A first run then compiles the kernels.", file=sys.stderr)
     mf = gto.M(atom=tnc.honeycomb("triphenylene"), basis="sto-3g", verbose=0).RHF().run()
     ham = tnc.pi_space(mf)
-    ref = tnc.cmf(ham, [range(0, 6), range(6, 12), range(12, 18)], progbar=progbar)
+    rings = [range(0, 6), range(6, 12), range(12, 18)]
+    tnc.tpsci(tnc.cmf(ham, rings), 1e-5)  # Keeps compiling out of the times that are compared.
+    ref = tnc.cmf(ham, rings, progbar=progbar)
     results = [tnc.tpsci(ref, eps, progbar=progbar) for eps in (1e-5, 1e-6, 1e-7)]
     try:
         chains = [tnc.dmrg(ref, bond, tol=1e-4, progbar=progbar) for bond in (50, 100, 200)]

@@ -6,7 +6,7 @@ from itertools import groupby
 import numpy as np
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
-from matplotlib.ticker import MaxNLocator
+from matplotlib.ticker import LogLocator, MaxNLocator, NullFormatter, StrMethodFormatter
 
 from tn_cluster.runtime.progress import Step
 
@@ -29,6 +29,16 @@ def axes(ax: Axes | None) -> Axes:
 def plain(text: str) -> str:
     """Text that matplotlib will not read as a formula."""
     return text.replace("$", r"\$")
+
+
+def logarithmic_x(ax: Axes) -> None:
+    """A short range is labelled at 1, 2 and 5, since matplotlib's labels would overlap there."""
+    ax.set_xscale("log")
+    ax.xaxis.set_minor_formatter(NullFormatter())
+    low, high = ax.get_xlim()
+    if high < 100 * low:
+        ax.xaxis.set_major_locator(LogLocator(subs=(1, 2, 5)))
+        ax.xaxis.set_major_formatter(StrMethodFormatter("{x:,.10g}"))
 
 
 def show_heights(ax: Axes, heights: np.ndarray) -> None:
@@ -57,7 +67,7 @@ def plot_history(history: Sequence[Step], energy: float, method: str, ax: Axes |
 
     show_heights(ax, heights)
     if by_dim:
-        ax.set_xscale("log")
+        logarithmic_x(ax)
     else:
         ax.xaxis.set_major_locator(MaxNLocator(integer=True))
     ax.set_xlabel("Product states in the variational space" if by_dim else "Step")

@@ -114,9 +114,15 @@ class _Run:
             tensors.imported(driver, self.reference(), 1, self._restrict), dot=2
         )[0]
         driver.align_mps_center(bra, ket)
-        sides = self._environment(left, bra, bra, "L"), self._environment(right, bra, ket, "R")
+        source = self._environment(right, bra, ket, "R")
         sizes = block2.VectorUBond([job["bond_dim"]]), block2.VectorUBond([ket.info.bond_dim + 100])
-        solver = su2.Linear(*sides, None, *sizes, block2.VectorDouble([0]))
+        # A long random state hardly overlaps V Ψ0, and noise would drown what there is. So fit it.
+        fit = su2.Linear(source, *sizes, block2.VectorDouble([0]))
+        fit.iprint, fit.cutoff = 0, 0.0
+        fit.solve(2, bra.center == 0, 0.0)
+        solver = su2.Linear(
+            self._environment(left, bra, bra, "L"), source, None, *sizes, block2.VectorDouble([0])
+        )
         solver.noise_type, solver.iprint, solver.cutoff = (
             block2.NoiseTypes.ReducedPerturbative,
             0,
@@ -125,10 +131,10 @@ class _Run:
         solver.linear_soft_max_iter = 1000
 
         def sweep(noise: float, accuracy: float) -> tuple[np.ndarray, float]:
-            solver.noises, solver.linear_conv_thrds = (
-                block2.VectorDouble([noise]),
-                block2.VectorDouble([1e-3 * accuracy]),
-            )
+            # The energy's error is of first order in the residual, whose square this bounds.
+            square = max(accuracy * (1 if noise else 1e-3), min(job["tol"] ** 2, 1e-5))
+            solver.noises = block2.VectorDouble([noise])
+            solver.linear_conv_thrds = block2.VectorDouble([square])
             value = solver.solve(1, bra.center == 0, 0.0)
             return np.array([job["e_ref"] - value]), float(solver.discarded_weights[-1])
 

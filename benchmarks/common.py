@@ -153,8 +153,10 @@ def best_blas() -> dict[str, str]:
     """The environment that gives PySCF's older OpenBLAS the kernel that NumPy's has picked."""
     from threadpoolctl import threadpool_info
 
-    pools = [own for own in threadpool_info() if "numpy" in own["filepath"]]
-    return {"OPENBLAS_CORETYPE": own["architecture"] for own in pools if own.get("architecture")}
+    for pool in threadpool_info():
+        if "numpy" in pool["filepath"] and pool.get("architecture"):
+            return {"OPENBLAS_CORETYPE": pool["architecture"]}
+    return {}
 
 
 def print_table(header: Sequence[str], rows: Iterable[Sequence[Any]]) -> None:

@@ -30,6 +30,11 @@ def solve(job: dict[str, Any], send: Send) -> dict[str, Any]:
     return answer | {"strings": run.lattice.strings, "reference": run.reference()}
 
 
+def _truncation(noise: float) -> Any:
+    """Noise cannot restore a sector that two neighbouring bonds have lost, so each keeps a state."""
+    return block2.TruncationTypes.KeepOne if noise else block2.TruncationTypes.Physical
+
+
 class _Run:
     def __init__(self, driver: Any, job: dict[str, Any], send: Send) -> None:
         self.driver, self.job, self.send, self.lattice = driver, job, send, Lattice(driver, job)
@@ -86,6 +91,7 @@ class _Run:
             self._number += 1
             solver.bond_dims = block2.VectorUBond([job["bond_dim"]] * self._number)
             solver.noises = block2.VectorDouble([noise] * self._number)
+            solver.trunc_type = _truncation(noise)
             solver.davidson_conv_thrds = block2.VectorDouble([accuracy] * self._number)
             solver.solve(self._number, mps.center == 0, 0.0, self._number - 1)
             energies, discarded = np.array(solver.energies[-1]), float(solver.discarded_weights[-1])
@@ -133,7 +139,7 @@ class _Run:
         def sweep(noise: float, accuracy: float) -> tuple[np.ndarray, float]:
             # The energy's error is of first order in the residual, whose square this bounds.
             square = max(accuracy * (1 if noise else 1e-3), min(job["tol"] ** 2, 1e-5))
-            solver.noises = block2.VectorDouble([noise])
+            solver.noises, solver.trunc_type = block2.VectorDouble([noise]), _truncation(noise)
             solver.linear_conv_thrds = block2.VectorDouble([square])
             value = solver.solve(1, bra.center == 0, 0.0)
             return np.array([job["e_ref"] - value]), float(solver.discarded_weights[-1])

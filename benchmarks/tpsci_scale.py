@@ -41,15 +41,23 @@ def run(
 
 
 def race(name: str, ham: tnc.Hamiltonian) -> Rows:
-    yield ["System", "block2", "tolerance=1e-3", "Error / mEh", "Times sooner"]
+    """block2 stops at its first sweep within 1 mEh. Each time is the median of three runs."""
+    yield [name, "Time", "Error / mEh", "Its estimate", "Times sooner"]
     target = common.NEAR_EXACT[name]
-    ours, peer = (
-        run(ham, common.rings(ham), tolerance=1e-3),
-        common.in_fresh_process(time_to_accuracy, ham, target),
-    )
-    error = f"{1e3 * (ours['energy'] - target):+.2f} (estimate {1e3 * ours['error']:.2f})"
-    times = f"{peer.seconds:.1f} s, bond {peer.bond_dim}", f"{ours['seconds']:.2f} s"
-    yield [name, *times, error, f"{peer.seconds / ours['seconds']:.1f}"]
+    peers = [common.in_fresh_process(time_to_accuracy, ham, target) for _ in range(3)]
+    peer = sorted(peers, key=lambda own: own.seconds)[1]
+    error = f"{1e3 * (peer.energy - target):+.2f}"
+    yield [f"block2, bond {peer.bond_dim}", f"{peer.seconds:.1f} s", error, "", ""]
+    for tolerance in (2e-3, 1.5e-3, 1e-3):
+        runs = [run(ham, common.rings(ham), tolerance=tolerance) for _ in range(3)]
+        ours = sorted(runs, key=lambda own: own["seconds"])[1]
+        yield [
+            f"tolerance={tolerance:g}",
+            f"{ours['seconds']:.2f} s",
+            f"{1e3 * (ours['energy'] - target):+.2f}",
+            f"{1e3 * ours['error']:.2f}",
+            f"{peer.seconds / ours['seconds']:.1f}",
+        ]
 
 
 def series(name: str, ham: tnc.Hamiltonian) -> Rows:

@@ -86,7 +86,8 @@ def mrci(
     if count("nroots", nroots, 1) > 1 and (c0 == "overlap" or not variant.startswith("cisd")):
         raise InputError('Several roots need the variant "cisd" or "cisdt", and c0="space".')
     with threaded(), Progress("MRCI", progbar) as progress:
-        options = {"nroots": nroots, "spin": spin, "wfnsym": wfnsym, "ref_bond_dim": ref_bond_dim}
+        options: dict[str, Any] = {"spin": spin, "wfnsym": wfnsym, "ref_bond_dim": ref_bond_dim}
+        options["nroots"] = nroots
         spaces = spaces_of(ham, inactive, active, frozen, rank, large_sites, bond_dim, **options)
         whole = spaces.ham
         job = dict(

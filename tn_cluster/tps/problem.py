@@ -79,6 +79,11 @@ class Solution:
         """The mean-field state, which is the first state of each of its sectors."""
         return cls(basis, Space.of([ref.occupations]), np.ones((1, 1)), np.array([ref.energy]))
 
+    def joined(self, found: FirstOrder) -> tuple[Space, np.ndarray]:
+        """The space and the vectors to first order, with no intruder's coefficient in full."""
+        coefficients = np.clip(found.coefficients, -0.3, 0.3)
+        return self.space.joined(found.space), np.hstack([self.vectors, coefficients])
+
     def perturbed(self, terms: Couplings, partitioning: str, **cutoffs: Any) -> FirstOrder:
         """The first-order space. `cutoffs` are those of `first_order`."""
         if partitioning == "mp":

@@ -5,14 +5,16 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
+from tn_cluster.clusters.action import FirstOrder
 from tn_cluster.clusters.basis import Basis
 from tn_cluster.clusters.couplings import Couplings
 from tn_cluster.clusters.partition import FockConfiguration
+from tn_cluster.clusters.projected import ProjectedHamiltonian
 from tn_cluster.clusters.space import Space
 from tn_cluster.runtime.progress import Progress
 from tn_cluster.tps import start, tucker
 from tn_cluster.tps.problem import Solution
-from tn_cluster.tps.selection import Thresholds, grow
+from tn_cluster.tps.selection import Thresholds, grow, solved
 from tn_cluster.tps.spin import SpinTarget
 
 MAX_ROTATIONS = 20
@@ -79,6 +81,25 @@ class Runner:
     def continued(self, earlier: Solution, thresholds: Thresholds, stage: str) -> Solution:
         return self._grown(earlier.basis, earlier.space, earlier.vectors, thresholds, stage)
 
+    def extended(
+        self,
+        earlier: Solution,
+        found: FirstOrder,
+        matrix: ProjectedHamiltonian,
+        thresholds: Thresholds,
+    ) -> Solution:
+        """One step, with the states that are `found` already. `matrix` is kept between steps."""
+        solution = solved(
+            self.terms,
+            matrix,
+            earlier.basis,
+            *earlier.joined(found),
+            thresholds.residual,
+            self.spin,
+        )
+        self._record(solution, thresholds, "tightening")
+        return solution
+
     def after_rotation(
         self,
         solution: Solution,
@@ -137,9 +158,12 @@ class Runner:
         for solution in grow(
             self.terms, basis, space, guesses, thresholds, self.partitioning, self.spin
         ):
-            self.progress.record(stage, solution.energies[0], len(solution.space))
-            wanted = self.without_spares(solution)
-            if self.best is None or wanted.energies.sum() <= self.best[0].energies.sum() + 1e-10:
-                self.best = wanted, thresholds
-                self.on_step(*self.best)
+            self._record(solution, thresholds, stage)
         return solution
+
+    def _record(self, solution: Solution, thresholds: Thresholds, stage: str) -> None:
+        self.progress.record(stage, solution.energies[0], len(solution.space))
+        wanted = self.without_spares(solution)
+        if self.best is None or wanted.energies.sum() <= self.best[0].energies.sum() + 1e-10:
+            self.best = wanted, thresholds
+            self.on_step(*self.best)

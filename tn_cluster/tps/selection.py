@@ -65,17 +65,10 @@ def grow(
     matrix = ProjectedHamiltonian(terms, basis)
     previous, last_gain = np.full(len(guesses), np.inf), np.inf
     while True:
-        matrix.extend_to(space)
-        start = _without_symmetry(guesses, matrix.diagonal)
-        if spin is None:
-            roots = matrix.lowest(start, thresholds.residual)
-        else:
-            roots = spin.lowest(matrix, basis, space, start, thresholds.residual)
-        energies = roots.energies + terms.table.constant
-        solution = Solution(basis, space, _signed(roots.vectors), energies, roots.converged)
+        solution = solved(terms, matrix, basis, space, guesses, thresholds.residual, spin)
         yield solution
         # Gains fall geometrically. Stop once the next is worth 100 states at the threshold.
-        gain = float((previous - energies).max())
+        gain = float((previous - solution.energies).max())
         expected = gain * np.clip(gain / last_gain, 0.1, 1) if 0 < last_gain < np.inf else gain
         if expected < 100 * thresholds.select:
             return
@@ -88,8 +81,27 @@ def grow(
         )
         if not len(found.space):
             return
-        space, previous, last_gain = space.joined(found.space), energies, gain
-        guesses = np.hstack([solution.vectors, np.clip(found.coefficients, -0.3, 0.3)])
+        (space, guesses), previous, last_gain = solution.joined(found), solution.energies, gain
+
+
+def solved(
+    terms: Couplings,
+    matrix: ProjectedHamiltonian,
+    basis: Basis,
+    space: Space,
+    guesses: np.ndarray,
+    residual: float,
+    spin: SpinTarget | None,
+) -> Solution:
+    """The lowest roots in `space`, to which `matrix` is extended."""
+    matrix.extend_to(space)
+    start = _without_symmetry(guesses, matrix.diagonal)
+    if spin is None:
+        roots = matrix.lowest(start, residual)
+    else:
+        roots = spin.lowest(matrix, basis, space, start, residual)
+    energies = roots.energies + terms.table.constant
+    return Solution(basis, space, _signed(roots.vectors), energies, roots.converged)
 
 
 def _without_symmetry(guesses: np.ndarray, diagonal: np.ndarray) -> np.ndarray:

@@ -164,11 +164,16 @@ def tpsci(
     def bare(solution: Solution, own: Thresholds) -> Estimate:
         return Estimate(solution, own, None, solution.energies, np.zeros(nroots))
 
-    def perturb(solution: Solution, own: Thresholds) -> FirstOrder:
+    def perturb(solution: Solution, own: Thresholds, weight: float = np.inf) -> FirstOrder:
         progress.announce("second order")
         sampling = samples and Sampling(samples, int(rng.integers(1 << 62)))
         found = solution.perturbed(
-            terms, pt2 or "mp", screen=own.pt2_screen, sampling=sampling, executor=executor
+            terms,
+            pt2 or "mp",
+            screen=own.pt2_screen,
+            weight=weight,
+            sampling=sampling,
+            executor=executor,
         )
         progress.record("PT2", solution.energies[0] + found.energies[0], len(solution.space))
         return found

@@ -34,8 +34,7 @@ def cluster_densities(
         screen=thresholds.pt2_screen / 3,
         weight=FIRST_ORDER_WEIGHT * thresholds.select,
     )
-    space = solution.space.joined(found.space)
-    vectors = np.hstack([solution.vectors, np.clip(found.coefficients, -0.3, 0.3)])
+    space, vectors = solution.joined(found)
     vectors /= np.linalg.norm(vectors, axis=1, keepdims=True) * len(vectors) ** 0.5
     return densities_of(solution.basis, space, vectors)
 

@@ -31,7 +31,7 @@ def solve(job: dict[str, Any], send: Send) -> dict[str, Any]:
 
 
 def _truncation(noise: float) -> Any:
-    """Noise cannot restore a sector that two neighbouring bonds have lost, so each keeps a state."""
+    """Noise cannot restore a sector that two neighbouring bonds have lost, so each keeps one."""
     return block2.TruncationTypes.KeepOne if noise else block2.TruncationTypes.Physical
 
 

@@ -83,7 +83,7 @@ def bookkeeping() -> float:
 
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("part", choices=["speed", "paper"])
+    parser.add_argument("part", choices=["speed", "workers", "paper"])
     parser.add_argument("--basis", default="cc-pcvdz")
     parser.add_argument("--max-order", type=int)
     parser.add_argument("--checkpoint")
@@ -104,10 +104,15 @@ def main() -> None:
         )
         common.print_table(["Order", "Tuples", "Correlation energy", "Time so far"], cells)
         return
+    if options.part == "workers":
+        ham = tnc.Hamiltonian.from_pyscf(mf)
+        pairs = [[on_workers(ham, count) for count in (1, 2)] for _ in range(3)]
+        labelled = zip([1, 2, 3, "median"], [*pairs, np.median(pairs, axis=0)], strict=True)
+        cells = ([run, f"{a:.1f} s", f"{b:.1f} s", f"{a / b:.2f}"] for run, (a, b) in labelled)
+        common.print_table(["Run", "One worker", "Two", "Ratio"], cells)
+        return
     cases = (race(*case, options.sample) for case in (("6-31g", 1, 5), ("cc-pcvdz", 0, 4)))
     common.print_table(["System", "Tuples", "PySCF loop", "mbe_fci", "Ratio"], cases)
-    one, two = (on_workers(tnc.Hamiltonian.from_pyscf(mf), count) for count in (1, 2))
-    print(f"\nOne worker {one:.1f} s, two {two:.1f} s: ratio {one / two:.2f}")
     print(f"Bookkeeping of 1.3 million tuples: {bookkeeping() / 1e6:.0f} MB")
 
 

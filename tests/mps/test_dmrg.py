@@ -53,6 +53,7 @@ def test_several_roots_of_one_spin_or_of_any():
     triplets = tnc.dmrg(ham, 100, nroots=2, spin=2)
     assert np.allclose(triplets.energies, energies[spins == 2][:2], atol=1e-7, rtol=0)
     assert tnc.spin_square(triplets.states[1]) == pytest.approx(2)
+    assert f"{triplets.energies[1]:.8f}]" in repr(triplets)
 
 
 @pytest.mark.parametrize(("spin", "wfnsym"), [(0, None), (0, 2), (2, None)])

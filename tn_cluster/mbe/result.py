@@ -93,6 +93,7 @@ class MBEResult(Result):
         def draw(table: Table, ax: "Axes") -> None:
             ax.barh(table["orbitals"], 1e3 * table["increment"])
             ax.invert_yaxis()
+            ax.locator_params(axis="x", nbins=5)
             ax.set(xlabel="Increment / mEh", ylabel="Orbitals")
 
         columns = {"orbitals": (names, "s"), "order": ([len(key) for _, key in found], "d")}

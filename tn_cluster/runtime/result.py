@@ -4,6 +4,8 @@ import html
 from dataclasses import dataclass
 from typing import TYPE_CHECKING, Any, ClassVar
 
+import numpy as np
+
 from tn_cluster.runtime.progress import Step
 
 if TYPE_CHECKING:
@@ -63,8 +65,12 @@ class Result:
         def text(value: Any) -> str:
             if isinstance(value, float):
                 return f"{value:.2e}" if 0 < abs(value) < 1e-5 else f"{value:.8f}"
+            if isinstance(value, np.ndarray):
+                return f"[{', '.join(map(text, value))}]"
             return str(value)
 
+        if "energy" in names and len(getattr(self, "energies", ())) > 1:
+            names = (names[0], "energies", *names[1:])
         return [(name, text(getattr(self, name))) for name in names]
 
     def plot(self, ax: "Axes | None" = None) -> "Axes":

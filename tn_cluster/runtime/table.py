@@ -10,6 +10,8 @@ import numpy as np
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
 
+_CELL = "font-family:monospace;padding:0.2em 0.6em"
+
 
 class Table:
     """`table[name]` is a column, and `dict(table)` suits `pandas.DataFrame`."""
@@ -58,7 +60,7 @@ class Table:
         def line(row: list[str], tag: str) -> str:
             styles = [f"text-align:{'left' if form == 's' else 'right'}" for form in self._formats]
             cells = [
-                f'<{tag} style="{style};font-family:monospace">{html.escape(cell)}</{tag}>'
+                f'<{tag} style="{style};{_CELL}">{html.escape(cell)}</{tag}>'
                 for cell, style in zip(row, styles, strict=True)
             ]
             return f"<tr>{''.join(cells)}</tr>"

@@ -6,6 +6,10 @@ import block2
 import numpy as np
 from block2 import su2
 
+from tn_cluster.mps.worker.external import ExternalSite
+
+_DELAY_LAST_SITE = block2.DelayedOpNames(8192)  # RightBig, which has no name in Python.
+
 
 class Lattice:
     """The sites of one job. An end of one orbital stays an ordinary site: block2 aborts on it."""
@@ -52,9 +56,15 @@ class Lattice:
             hamil = su2.HamiltonianQC(driver.vacuum, len(h1), orbsym, integrals)
         driver.ghamil, driver.n_sites = hamil, hamil.n_sites
         is_plain = not any(self.large) and not with_projector and self.count > 3
+        pairs = self.strings[1] if self._job["rank"] == 2 else None
+        if pairs:
+            hamil.delayed = _DELAY_LAST_SITE
         mpo = su2.MPOQC(
             hamil, block2.QCTypes.Conventional if is_plain else block2.QCTypes.NC, "HQC"
         )
+        if pairs:
+            ExternalSite(ends[1], pairs, h1, eri).fill(mpo.tensors[-1], self.count - 1)
+            hamil.delayed, mpo.tf = block2.DelayedOpNames.Nothing, su2.TensorFunctions(hamil.opf)
         handle = self._add_projector(mpo) if with_projector else None
         self._alive += [integrals, hamil, mpo]
         names = block2.OpNamesSet((block2.OpNames.R, block2.OpNames.RD))

@@ -1,0 +1,175 @@
+"""The operators of an external site with up to two electrons.
+
+block2 builds each operator by a walk through its distinct row table, whose cost for H grows as the
+fifth power of the orbitals. With two electrons, H and the one-body operators Q have closed forms,
+so only the others are left to it. Names and signs are those of block2's SU2 MPO.
+"""
+
+from typing import Any, NamedTuple
+
+import block2
+import numpy as np
+from block2 import su2
+
+Label = tuple[int, int, int]
+"""Electrons, 2S and irrep."""
+
+# ⟨S'‖[a†a]‖S⟩ over its orbital part, for (2S of the operator, 2S', 2S).
+_SPIN_FACTORS = {
+    **{(0, spin, spin): 0.5**0.5 for spin in range(3)},
+    (2, 1, 1): -(1.5**0.5),
+    (2, 0, 2): -(1.5**0.5),
+    (2, 2, 0): 0.5**0.5,
+    (2, 2, 2): -1.0,
+}
+_DENSE_SHARE = 0.25
+
+
+class _Sector(NamedTuple):
+    """States as functions of the first electron's orbital, and of the second's if there is one."""
+
+    orbitals: np.ndarray  # (state, electron)
+    states: np.ndarray  # (first, second): the state that has this product, or −1.
+    amplitudes: np.ndarray  # (first, second)
+
+
+class _Pattern(NamedTuple):
+    """One block of every one-body operator: each term adds weight × kernel[source] at its place."""
+
+    template: Any
+    places: np.ndarray
+    sources: np.ndarray
+    weights: np.ndarray
+
+
+class ExternalSite:
+    """`strings` are the site's configurations, whose first character is the last orbital."""
+
+    def __init__(
+        self, site: Any, strings: dict[Label, list[str]], h1: np.ndarray, eri: np.ndarray
+    ) -> None:
+        self._site, self._h1, self._eri = site, h1, eri
+        self._own = slice(-1, -1 - site.n_orbs, -1)
+        self._sectors = {label: _sector(label, own) for label, own in strings.items() if label[0]}
+        self._infos = {_label(quantum): info for quantum, info in site.op_infos}
+        self._patterns: dict[tuple[Label, Label], _Pattern] = {}
+
+    def fill(self, tensor: Any, position: int) -> None:
+        """Replace the placeholders in the site's MPO tensor, and drop the operators that vanish."""
+        built, asked, vanishing = {}, su2.MapOpExprSpMat(), set()
+        for name in tensor.ops:
+            mirror = self._site.rule(name)
+            if name.name == block2.OpNames.H:
+                built[name] = self._hamiltonian()
+            elif name.name != block2.OpNames.Q:
+                asked[name] = None
+            elif np.abs(kernel := self._kernel(mirror.op if mirror else name)).max() < 1e-14:
+                vanishing.add(name)
+            elif mirror:
+                asked[name] = None
+            else:
+                built[name] = self._one_body(kernel, _label(name.q_label))
+        self._site.get_site_ops(position, asked)
+        for name, matrix in [*built.items(), *asked.items()]:
+            tensor.ops[name] = matrix
+            if matrix.factor == 0 or matrix.info.n == 0 or matrix.norm() < 1e-20:
+                vanishing.add(name)
+        for i, entry in enumerate(tensor.lmat.data):
+            if isinstance(entry, su2.OpElement) and entry.abs() in vanishing:
+                tensor.lmat[i] = su2.OpExpr()
+        for name in vanishing:
+            del tensor.ops[name]
+
+    def _kernel(self, name: Any) -> np.ndarray:
+        """q in Q_ij = Σ q_kl [a†_k a_l]."""
+        i, j, own = name.site_index[0], name.site_index[1], self._own
+        exchange = self._eri[i, own, own, j].T
+        return -exchange if name.q_label.twos else 2 * self._eri[i, j, own, own] - exchange
+
+    def _one_body(self, kernel: np.ndarray, change: Label) -> Any:
+        matrix, flat = self._empty(change), kernel.ravel()
+        for i, (bra, ket) in enumerate(_blocks(matrix.info)):
+            if ket[0]:
+                pattern, factor = self._pattern(bra, ket), _SPIN_FACTORS[change[1], bra[1], ket[1]]
+                values = factor * pattern.weights * flat[pattern.sources]
+                if values.any():
+                    matrix.csr_data[i] = block = pattern.template.deep_copy()
+                    block.data = np.bincount(pattern.places, values, block.nnz)
+        return matrix
+
+    def _hamiltonian(self) -> Any:
+        matrix, own = self._empty((0, 0, 0)), self._own
+        h1, eri = self._h1[own, own], self._eri[own, own, own, own]
+        for i, (_, label) in enumerate(_blocks(matrix.info)):
+            if label[0] == 1:
+                p = self._sectors[label].orbitals
+                matrix.csr_data[i] = _stored(h1[p, p.T])
+            elif label[0] == 2:
+                sector = self._sectors[label]
+                p, q = sector.orbitals.T[:, :, None]
+                direct, swapped = (
+                    (eri[p, r, q, s] + eri[q, s, p, r]) / 2
+                    + h1[p, r] * (q == s)
+                    + h1[q, s] * (p == r)
+                    for r, s in ((p.T, q.T), (q.T, p.T))
+                )
+                scale = sector.amplitudes[p, q] / (1 + (p == q))
+                block = direct - swapped if label[1] else direct + swapped
+                matrix.csr_data[i] = _stored(2 * scale * block * scale.T)
+        return matrix
+
+    def _empty(self, change: Label) -> Any:
+        matrix = su2.CSRSparseMatrix()
+        matrix.allocate(self._infos[change])
+        return matrix
+
+    def _pattern(self, bra: Label, ket: Label) -> _Pattern:
+        if (bra, ket) not in self._patterns:
+            left, right = self._sectors[bra], self._sectors[ket]
+            p, q, other = np.nonzero((left.states >= 0)[:, None] & (right.states >= 0))
+            mask = np.zeros((len(left.orbitals), len(right.orbitals)))
+            places = left.states[p, other] * mask.shape[1] + right.states[q, other]
+            mask.flat[places] = 1
+            template = _stored(mask)
+            if template.nnz < mask.size:
+                places = np.searchsorted(np.flatnonzero(mask), places)
+            self._patterns[bra, ket] = _Pattern(
+                template,
+                places,
+                p * len(left.states) + q,
+                ket[0] * left.amplitudes[p, other] * right.amplitudes[q, other],
+            )
+        return self._patterns[bra, ket]
+
+
+def _sector(label: Label, strings: list[str]) -> _Sector:
+    size = len(strings[0])
+    orbitals = np.array(
+        [(size - len(own.lstrip("0")), len(own.rstrip("0")) - 1) for own in strings]
+    )
+    (p, q), numbers = orbitals.T, np.arange(len(strings))
+    shape = size, size if label[0] == 2 else 1
+    states, amplitudes = np.full(shape, -1), np.zeros(shape)
+    if label[0] == 1:
+        states[p, 0], amplitudes[p, 0] = numbers, 1
+    else:
+        states[p, q] = states[q, p] = numbers
+        amplitudes[p, q] = np.where(p == q, 1, np.sqrt(0.5))
+        amplitudes[q, p] = amplitudes[p, q] * (-1 if label[1] else 1)
+    return _Sector(orbitals[:, : label[0]], states, amplitudes)
+
+
+def _label(quantum: Any) -> Label:
+    return quantum.n, quantum.twos, quantum.pg
+
+
+def _blocks(info: Any) -> list[tuple[Label, Label]]:
+    return [(_label(own.get_bra(info.delta_quantum)), _label(own.get_ket())) for own in info.quanta]
+
+
+def _stored(array: np.ndarray) -> Any:
+    """Sparse or dense. A negative cutoff keeps the zeros, and block2 then stores no indices."""
+    matrix, array = block2.CSRMatrix(*array.shape), np.ascontiguousarray(array)
+    if filled := np.count_nonzero(array):
+        matrix.from_dense(block2.Matrix(array), -1.0 if filled > _DENSE_SHARE * array.size else 0.0)
+    return matrix

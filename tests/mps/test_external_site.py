@@ -9,8 +9,7 @@ import pytest
 
 
 def operator_pairs(folder, orbsym, active):
-    """(ours, block2's) for every block of every H and Q. block2's state is global."""
-    import block2
+    """(ours, block2's) for every block of every H, Q and R. block2's state is global."""
     from pyblock2.driver.core import DMRGDriver
 
     from tn_cluster.mps.worker.operators import Lattice
@@ -37,7 +36,7 @@ def operator_pairs(folder, orbsym, active):
     return [
         (dense(matrix), dense(site.get_site_op(active, name)))
         for name, matrix in mpo.tensors[-1].ops.items()
-        if name.name in (block2.OpNames.H, block2.OpNames.Q)
+        if name.name.name in ("H", "Q", "R", "RD")
     ]
 
 
@@ -45,6 +44,6 @@ def operator_pairs(folder, orbsym, active):
 def test_the_operators_equal_those_of_block2(tmp_path, orbsym):
     with ProcessPoolExecutor(1, multiprocessing.get_context("spawn")) as pool:
         pairs = pool.submit(operator_pairs, tmp_path, orbsym, 3).result()
-    assert len(pairs) == 1 + 2 * 3**2
+    assert len(pairs) == 1 + 2 * 3**2 + 2 * 3
     for ours, theirs in pairs:
         assert np.abs(ours - theirs).max() < 1e-12 < np.abs(theirs).max()

@@ -1,8 +1,8 @@
 """The operators of an external site with up to two electrons.
 
 block2 builds each operator by a walk through its distinct row table, whose cost for H grows as the
-fifth power of the orbitals. With two electrons, H and the one-body operators Q have closed forms,
-so only the others are left to it. Names and signs are those of block2's SU2 MPO.
+fifth power of the orbitals. With two electrons, H, Q and R have closed forms, so only the
+cheap operators are left to it. Names and signs are those of block2's SU2 MPO.
 """
 
 from typing import Any, NamedTuple
@@ -22,6 +22,8 @@ _SPIN_FACTORS = {
     (2, 2, 0): 0.5**0.5,
     (2, 2, 2): -1.0,
 }
+# The same for R and for RD, by 2S of the state with more electrons.
+_TRANSFER_FACTORS = (1.0, 2**0.5, -(3**0.5)), (-(2**0.5), 1.0, -(2**0.5))
 _DENSE_SHARE = 0.25
 
 
@@ -56,38 +58,60 @@ class ExternalSite:
 
     def fill(self, tensor: Any, position: int) -> None:
         """Replace the placeholders in the site's MPO tensor, and drop the operators that vanish."""
-        built, asked, vanishing = {}, su2.MapOpExprSpMat(), set()
+        built, asked, mirrors, vanishing = {}, su2.MapOpExprSpMat(), {}, set()
         for name in tensor.ops:
-            mirror = self._site.rule(name)
+            mirror = self._site.rule(name)  # The operator whose transpose this one is.
             if name.name == block2.OpNames.H:
                 built[name] = self._hamiltonian()
-            elif name.name != block2.OpNames.Q:
+            elif name.name not in (block2.OpNames.Q, block2.OpNames.R, block2.OpNames.RD):
                 asked[name] = None
-            elif np.abs(kernel := self._kernel(mirror.op if mirror else name)).max() < 1e-14:
-                vanishing.add(name)
             elif mirror:
-                asked[name] = None
+                asked[name], mirrors[name] = None, mirror.op.abs()
+            elif name.name == block2.OpNames.Q:
+                built[name] = self._one_body(name)
             else:
-                built[name] = self._one_body(kernel, _label(name.q_label))
+                built[name] = self._transfer(name)
         self._site.get_site_ops(position, asked)
         for name, matrix in [*built.items(), *asked.items()]:
             tensor.ops[name] = matrix
             if matrix.factor == 0 or matrix.info.n == 0 or matrix.norm() < 1e-20:
                 vanishing.add(name)
+        vanishing |= {name for name, source in mirrors.items() if source in vanishing}
         for i, entry in enumerate(tensor.lmat.data):
             if isinstance(entry, su2.OpElement) and entry.abs() in vanishing:
                 tensor.lmat[i] = su2.OpExpr()
         for name in vanishing:
             del tensor.ops[name]
 
-    def _kernel(self, name: Any) -> np.ndarray:
-        """q in Q_ij = Σ q_kl [a†_k a_l]."""
-        i, j, own = name.site_index[0], name.site_index[1], self._own
-        exchange = self._eri[i, own, own, j].T
-        return -exchange if name.q_label.twos else 2 * self._eri[i, j, own, own] - exchange
+    def _transfer(self, name: Any) -> Any:
+        """R_i = Σ (ij|kl) [a†_k a_l] a_j + √2/4 Σ h_ij a_j, or RD_i, which adds an electron."""
+        i, own, adds = name.site_index[0], self._own, name.name == block2.OpNames.RD
+        h1 = 2**0.5 / 4 * self._h1[i, own]
+        eri = self._eri[own, i, own, own].swapaxes(1, 2) if adds else self._eri[i, own, own, own]
+        matrix = self._empty(_label(name.q_label))
+        for number, (bra, ket) in enumerate(_blocks(matrix.info)):
+            fewer, more = (ket, bra) if adds else (bra, ket)
+            sector = self._sectors[more]
+            if more[0] == 1:
+                block = h1[sector.orbitals.T]
+            else:
+                k, (p, q) = self._sectors[fewer].orbitals, sector.orbitals.T
+                direct, swapped = (
+                    0.5**0.5 * eri[a, k, b] + h1[a] * (k == b) for a, b in ((p, q), (q, p))
+                )
+                block = direct - swapped if more[1] else direct + swapped
+                block *= sector.amplitudes[p, q] / (1 + (p == q))
+            block *= _TRANSFER_FACTORS[adds][more[1]]
+            matrix.csr_data[number] = _stored(block.T if adds else block)
+        return matrix
 
-    def _one_body(self, kernel: np.ndarray, change: Label) -> Any:
-        matrix, flat = self._empty(change), kernel.ravel()
+    def _one_body(self, name: Any) -> Any:
+        """Q_ij = Σ q_kl [a†_k a_l], coupled to a singlet or a triplet."""
+        i, j, own, change = name.site_index[0], name.site_index[1], self._own, _label(name.q_label)
+        exchange, matrix = self._eri[i, own, own, j].T, self._empty(change)
+        flat = (-exchange if change[1] else 2 * self._eri[i, j, own, own] - exchange).ravel()
+        if not flat.any():
+            return matrix
         for i, (bra, ket) in enumerate(_blocks(matrix.info)):
             if ket[0]:
                 pattern, factor = self._pattern(bra, ket), _SPIN_FACTORS[change[1], bra[1], ket[1]]
@@ -144,9 +168,8 @@ class ExternalSite:
 
 def _sector(label: Label, strings: list[str]) -> _Sector:
     size = len(strings[0])
-    orbitals = np.array(
-        [(size - len(own.lstrip("0")), len(own.rstrip("0")) - 1) for own in strings]
-    )
+    ends = [(size - len(own.lstrip("0")), len(own.rstrip("0")) - 1) for own in strings]
+    orbitals = np.array(ends)
     (p, q), numbers = orbitals.T, np.arange(len(strings))
     shape = size, size if label[0] == 2 else 1
     states, amplitudes = np.full(shape, -1), np.zeros(shape)

@@ -180,7 +180,7 @@ def spaces_of(
 def _require_room(
     orbsym: tuple[int, ...], inactive: int, active: int, rank: int, bond_dim: int, scatters: bool
 ) -> None:
-    """The external site holds Σ (ij|ab) a†b for each pair ij, and builds it even if it is zero."""
+    """The external site holds Σ (ij|ab) a†b for each pair ij, unless nothing `scatters` there."""
     inner = inactive + active
     for name, labels in (("inactive", orbsym[:inactive]), ("external", orbsym[inner:])):
         size = len(labels)

@@ -1,6 +1,7 @@
 """TPSCI at the scale of its paper. Name the parts to run; some take a system."""
 
 import argparse
+import os
 from collections.abc import Iterator
 from typing import Any
 
@@ -63,6 +64,7 @@ def race(name: str, ham: tnc.Hamiltonian) -> Rows:
 def series(name: str, ham: tnc.Hamiltonian) -> Rows:
     from tn_cluster.runtime.fit import fitted
 
+    os.environ.setdefault("TN_CLUSTER_MEMORY_GB", "8")
     yield [f"{name}: eps", "States", "Variational", "With PT2", "Time", "Peak memory"]
     runs = []
     for eps in (1e-6, 1e-7, 1e-8):

@@ -10,7 +10,8 @@ from pyscf import fci, gto
 
 import tn_cluster as tnc
 from tests.systems import H8_HALVES, H8_PAIRS, fci_roots, h8, irregular_hydrogens, plaquettes
-from tn_cluster.clusters import targets
+from tn_cluster.clusters import projected, targets
+from tn_cluster.clusters.rows import Triangle
 from tn_cluster.tps.problem import mean_field_problem
 
 H8_FCI = -4.3812029477
@@ -181,6 +182,18 @@ def test_at_the_memory_budget_the_last_step_is_returned(monkeypatch):
     monkeypatch.delenv("TN_CLUSTER_MEMORY_GB")
     assert not result.converged and H8_FCI < result.e_var <= reference().energy + 1e-9
     assert tnc.expectation(h8(), result) == pytest.approx(result.e_var, abs=1e-9)
+
+
+@pytest.mark.parametrize("options", [{}, {"nroots": 3}, {"nroots": 2, "spin": 0}])
+def test_with_room_for_part_of_the_matrix_the_roots_are_the_same(monkeypatch, options):
+    stored, made = tnc.tpsci(reference(), 1e-11, tucker=0, **options), []
+    monkeypatch.setattr(projected, "Triangle", lambda _: made.append(Triangle(2.5e5)) or made[-1])
+    partial = tnc.tpsci(reference(), 1e-11, tucker=0, **options)
+    assert partial.converged and not all(own.is_whole for own in made)
+    assert max(12 * sum(len(piece.values) for piece in own.pieces) for own in made) <= 2.5e5
+    assert np.allclose(partial.energies, stored.energies, atol=1e-9, rtol=0)
+    assert partial.energy == pytest.approx(H8_FCI, abs=1e-7)
+    assert tnc.expectation(h8(), partial) == pytest.approx(partial.e_var, abs=1e-10)
 
 
 def test_impossible_requests_are_refused():

@@ -13,9 +13,10 @@ from tn_cluster.clusters.kernels.products import add_products
 from tn_cluster.clusters.kinds import KINDS
 from tn_cluster.clusters.links import NO_LINKS, links, reached
 from tn_cluster.clusters.partition import Sector
+from tn_cluster.clusters.rows import Rows, Triangle, multiplied
 from tn_cluster.clusters.space import Space, StatesInUse
 from tn_cluster.runtime import memory
-from tn_cluster.runtime.davidson import Roots, lowest_roots
+from tn_cluster.runtime.davidson import Roots, guided_roots, lowest_roots
 from tn_cluster.runtime.threads import Scratch, parallel_map, thread_count
 
 _NO_STATES = np.empty((0, 0))
@@ -24,61 +25,54 @@ _DENSE_DIM = 200
 _FIX = "Raise eps, or use smaller clusters."
 
 
-class _Rows(NamedTuple):
-    """Some rows of the strict lower triangle, compressed."""
-
-    rows: np.ndarray
-    ends: np.ndarray
-    columns: np.ndarray
-    values: np.ndarray
-
-
 class ProjectedHamiltonian:
-    """H − constant in a space that only grows. Elements are exact: nothing is screened.
+    """H − constant in a space that only grows. Products and roots are exact: nothing is screened.
 
-    Rows are stored while they fit in half the memory budget. Later ones are made anew for every
-    product.
+    The matrix is stored while it fits in half the memory budget. Past that, each product makes it
+    anew, and a stored part guides the eigensolver so that it needs few of them.
     """
 
     def __init__(self, couplings: Couplings, basis: Basis) -> None:
         self._couplings, self._basis = couplings, basis
-        self._pieces: list[_Rows] = []
-        self._room, self._stored_rows = memory.budget() / 2, 0
+        self._stored = Triangle(max(memory.budget() / 2, 6 * _DENSE_DIM * (_DENSE_DIM + 1)))
         self._space: Space | None = None
         self.diagonal = np.empty(0)
 
     @property
     def is_stored(self) -> bool:
-        return self._stored_rows == len(self.diagonal)
+        return self._stored.is_whole
 
-    def extend_to(self, space: Space) -> None:
-        """Add the rows of the product states that `space` has gained at its end."""
+    def extend_to(self, space: Space, guesses: np.ndarray | None = None) -> None:
+        """Add the rows of the product states that `space` has gained at its end.
+
+        If not all can be stored, `guesses` of the roots say which elements matter.
+        """
         diagonal = np.concatenate([self.diagonal, np.zeros(len(space) - len(self.diagonal))])
-        pieces: list[_Rows] = []
-        fits, size = self.is_stored, _bytes(self._pieces)
+        weights = np.ones(len(space))
+        if guesses is not None and guesses.any():
+            weights = np.abs(guesses).max(axis=0)
+            weights = np.maximum(weights, np.quantile(weights[weights > 0], 0.25))
         for batch in _lower_rows(self._couplings, self._basis, space, len(self.diagonal), diagonal):
-            size += _bytes(batch)
-            fits = fits and (size <= self._room or len(space) <= _DENSE_DIM)
-            pieces = pieces + batch if fits else []
-        self._pieces += pieces
-        self._stored_rows = len(space) if fits else self._stored_rows
+            self._stored.add(batch, weights)
         self._space, self.diagonal = space, diagonal
 
     def __matmul__(self, vectors: np.ndarray) -> np.ndarray:
         """H on a vector, or on each row of a matrix."""
         rows = np.ascontiguousarray(np.atleast_2d(vectors))
-        total = self.diagonal * rows + _multiplied(self._pieces, rows)
-        if self._space is not None and not self.is_stored:
-            unused = np.empty_like(self.diagonal)
-            for batch in _lower_rows(
-                self._couplings, self._basis, self._space, self._stored_rows, unused
-            ):
-                total += _multiplied(batch, rows)
+        if self._space is None or self.is_stored:
+            return self.stored_part(rows).reshape(vectors.shape)
+        total, unused = self.diagonal * rows, np.empty_like(self.diagonal)
+        for batch in _lower_rows(self._couplings, self._basis, self._space, 0, unused):
+            total += multiplied(batch, rows)
         return total.reshape(vectors.shape)
+
+    def stored_part(self, rows: np.ndarray) -> np.ndarray:
+        """As much of H as is stored, on each of `rows`."""
+        return self.diagonal * rows + multiplied(self._stored.pieces, np.ascontiguousarray(rows))
 
     def dense(self) -> np.ndarray:
         lower = np.zeros((len(self.diagonal), len(self.diagonal)))
-        for rows, ends, columns, values in self._pieces:
+        for rows, ends, columns, values in self._stored.pieces:
             lower[np.repeat(rows, np.diff(ends, prepend=0)), columns[: ends[-1]]] = values[
                 : ends[-1]
             ]
@@ -89,31 +83,16 @@ class ProjectedHamiltonian:
         if len(self.diagonal) <= _DENSE_DIM:
             energies, vectors = np.linalg.eigh(self.dense())
             return Roots(energies[: len(guesses)], vectors.T[: len(guesses)].copy(), True)
+        if not self.is_stored:
+            return guided_roots(self.__matmul__, self.stored_part, self.diagonal, guesses, residual)
         return lowest_roots(self.__matmul__, self.diagonal, guesses, residual, blocks=True)
-
-
-def _bytes(pieces: list[_Rows]) -> int:
-    return 12 * sum(len(piece.values) for piece in pieces)
-
-
-def _multiplied(pieces: list[_Rows], vectors: np.ndarray) -> np.ndarray:
-    shares = 1 if _bytes(pieces) * len(vectors) < 4e6 else thread_count()
-
-    def share(number: int) -> np.ndarray:
-        out = np.zeros_like(vectors)
-        for piece in pieces[number::shares]:
-            for vector, image in zip(vectors, out, strict=True):
-                elements.multiply_rows(*piece, vector, image)
-        return out
-
-    return share(0) if shares == 1 else np.sum(parallel_map(share, range(shares)), axis=0)
 
 
 def quadratic_form(couplings: Couplings, basis: Basis, space: Space, vectors: np.ndarray) -> float:
     """Σ v·(H − constant)·v over the rows of `vectors`, without storing the matrix."""
     diagonal, images = np.zeros(len(space)), np.zeros(vectors.shape)
     for batch in _lower_rows(couplings, basis, space, 0, diagonal):
-        images += _multiplied(batch, np.ascontiguousarray(vectors))
+        images += multiplied(batch, np.ascontiguousarray(vectors))
     return float(np.vdot(vectors, images + diagonal * vectors))
 
 
@@ -166,22 +145,22 @@ def _parts(couplings: Couplings, basis: Basis, space: Space, start: int) -> Iter
 
 def _lower_rows(
     couplings: Couplings, basis: Basis, space: Space, start: int, diagonal: np.ndarray
-) -> Iterator[list[_Rows]]:
+) -> Iterator[list[Rows]]:
     """The rows from `start` on, a batch at a time. Their diagonal is written to `diagonal`."""
     for part in _parts(couplings, basis, space, start):
         yield from _rows_of(couplings, part, diagonal)
         del part
 
 
-def _rows_of(couplings: Couplings, part: _Part, diagonal: np.ndarray) -> Iterator[list[_Rows]]:
+def _rows_of(couplings: Couplings, part: _Part, diagonal: np.ndarray) -> Iterator[list[Rows]]:
     blocks, kets, bras, height = part
     scratch = Scratch(lambda: _workspace(couplings, height, kets, bras))
 
-    def build(low: int) -> _Rows:
+    def build(low: int) -> Rows:
         work, rows = scratch.get(), kets.rows[low : low + height]
         elements.fill_rows(couplings.terms, blocks, kets, low, low + len(rows), bras, work)
         size = int(work.counts[: len(rows)].sum())
-        piece = _Rows(rows, np.empty_like(rows), np.empty(size, np.uint32), np.empty(size))
+        piece = Rows(rows, np.empty_like(rows), np.empty(size, np.uint32), np.empty(size))
         elements.compact_rows(work, *piece, diagonal)
         return piece
 

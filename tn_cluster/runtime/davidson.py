@@ -50,6 +50,42 @@ def lowest_roots(
     return Roots(np.asarray(energies), np.array(vectors), bool(np.all(converged)))
 
 
+def guided_roots(
+    exact: Callable[[np.ndarray], np.ndarray],
+    rough: Callable[[np.ndarray], np.ndarray],
+    diagonal: np.ndarray,
+    guesses: np.ndarray,
+    residual: float,
+    max_cycle: int = 200,
+) -> Roots:
+    """The roots of an operator that is dear to apply, through a cheap one that is near it.
+
+    The cheap one is made exact on every vector so far, and its roots are the next vectors (Shepard,
+    Wagner, Tilson and Minkoff, J. Comput. Phys. 172, 472). Both act on rows.
+    """
+    known = defects = np.empty((0, len(diagonal)))
+
+    def corrected(rows: np.ndarray) -> np.ndarray:
+        inside = rows @ known.T
+        return rough(rows) + inside @ defects + (rows - inside @ known) @ defects.T @ known
+
+    for _ in range(max_cycle):
+        guesses = lowest_roots(corrected, diagonal, guesses, residual / 3, blocks=True).vectors
+        _, sizes, fresh = np.linalg.svd(guesses - guesses @ known.T @ known, full_matrices=False)
+        fresh = fresh[sizes > 1e-12]
+        if len(fresh):
+            fresh = np.linalg.qr((fresh - fresh @ known.T @ known).T).Q.T
+            known = np.vstack([known, fresh])
+            defects = np.vstack([defects, exact(fresh) - rough(fresh)])
+        images = corrected(guesses)
+        energies, turn = np.linalg.eigh(guesses @ images.T)
+        guesses, images = turn.T @ guesses, turn.T @ images
+        converged = np.linalg.norm(images - energies[:, None] * guesses, axis=1).max() < residual
+        if converged or not len(fresh):
+            break
+    return Roots(energies, guesses, bool(converged))
+
+
 def generic_vector(diagonal: np.ndarray) -> np.ndarray:
     """A fixed unit vector of no symmetry, weighted towards the low diagonal elements."""
     gaps = diagonal - diagonal.min()

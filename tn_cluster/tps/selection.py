@@ -94,7 +94,7 @@ def solved(
     spin: SpinTarget | None,
 ) -> Solution:
     """The lowest roots in `space`, to which `matrix` is extended."""
-    matrix.extend_to(space)
+    matrix.extend_to(space, guesses)
     start = _without_symmetry(guesses, matrix.diagonal)
     if spin is None:
         roots = matrix.lowest(start, residual)

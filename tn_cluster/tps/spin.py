@@ -11,7 +11,7 @@ from tn_cluster.clusters.projected import ProjectedHamiltonian
 from tn_cluster.clusters.space import Space
 from tn_cluster.clusters.terms import term_table
 from tn_cluster.hamiltonian.integrals import replaced
-from tn_cluster.runtime.davidson import Roots, lowest_roots
+from tn_cluster.runtime.davidson import Roots, guided_roots, lowest_roots
 from tn_cluster.tps.cmf import CMFResult
 from tn_cluster.tps.problem import Solution
 
@@ -86,15 +86,20 @@ class SpinTarget:
             def apply(vectors: np.ndarray, penalty: float = penalty) -> np.ndarray:
                 return matrix @ vectors + penalty * excess(excess(vectors))
 
+            def rough(vectors: np.ndarray, penalty: float = penalty) -> np.ndarray:
+                return matrix.stored_part(vectors) + penalty * excess(excess(vectors))
+
+            diagonal = matrix.diagonal + 4 * penalty
             if len(space) <= 200:
                 vectors, converged = (
                     np.linalg.eigh(apply(np.eye(len(space))))[1].T[: len(guesses)].copy(),
                     True,
                 )
+            elif matrix.is_stored:
+                roots = lowest_roots(apply, diagonal, guesses, residual, blocks=True)
+                _, vectors, converged = roots
             else:
-                _, vectors, converged = lowest_roots(
-                    apply, matrix.diagonal + 4 * penalty, guesses, residual, blocks=True
-                )
+                _, vectors, converged = guided_roots(apply, rough, diagonal, guesses, residual)
             self.is_met = np.square(excess(vectors)).sum(axis=1).max() < _IMPURE
             if self.is_met:
                 break

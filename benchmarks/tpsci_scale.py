@@ -64,7 +64,7 @@ def race(name: str, ham: tnc.Hamiltonian) -> Rows:
 def series(name: str, ham: tnc.Hamiltonian) -> Rows:
     from tn_cluster.runtime.fit import fitted
 
-    os.environ.setdefault("TN_CLUSTER_MEMORY_GB", "8")
+    os.environ.setdefault("TN_CLUSTER_MEMORY_GB", "7")
     yield [f"{name}: eps", "States", "Variational", "With PT2", "Time", "Peak memory"]
     runs = []
     for eps in (1e-6, 1e-7, 1e-8):

@@ -35,6 +35,9 @@ def water():
         (tnc.mrci, {"variant": "aqcc"}, -76.11954600),
         (tnc.mrpt, {"order": 3}, (-76.12671828, -76.11593187)),
         (tnc.mrpt, {"variant": "nevpt", "order": 3}, (-76.11353906, -76.11570685)),
+        (tnc.mrpt, {"variant": "rept"}, -76.12671828),
+        (tnc.mrpt, {"variant": "nevpt"}, -76.11353906),
+        (tnc.mrpt, {"variant": "nevpt", "large_sites": False}, -76.11353906),
         (tnc.mrpt, {"variant": "lccm"}, -76.12001364),
     ],
 )

@@ -84,14 +84,15 @@ class Spaces:
     def on_reference(self, h1: np.ndarray, eri: np.ndarray, constant: float) -> Integrals:
         """Without the terms that both fill and empty external orbitals.
 
-        They vanish on the reference, and are most of what the external site stores.
+        They vanish on the reference, and are most of what the external site stores. block2 can add
+        no constant once that site's H is zero, so it is shared among the electrons.
         """
         outer = np.arange(self.ham.norb) >= self.inactive + self.active
         either = outer[:, None] | outer
         return (
-            h1 * ~(outer[:, None] & outer),
+            h1 * ~(outer[:, None] & outer) + np.diag(~outer) * constant / sum(self.ham.nelec),
             eri * ~(either[:, None, :, None] & either[None, :, None, :]),
-            constant,
+            0.0,
         )
 
     def dyall(self) -> Integrals:

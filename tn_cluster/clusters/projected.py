@@ -1,6 +1,6 @@
 """The Hamiltonian between the product states of a space, grown row by row."""
 
-from collections.abc import Iterator, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from typing import NamedTuple
 
 import numpy as np
@@ -60,13 +60,10 @@ class ProjectedHamiltonian:
         """H on a vector, or on each row of a matrix."""
         rows = np.ascontiguousarray(np.atleast_2d(vectors))
         if self._space is None or self.is_stored:
-            return self.stored_part(rows).reshape(vectors.shape)
-        total, unused = self.diagonal * rows, np.empty_like(self.diagonal)
-        for batch in _lower_rows(self._couplings, self._basis, self._space, 0, unused):
-            total += multiplied(batch, rows)
-        return total.reshape(vectors.shape)
+            return self._stored_part(rows).reshape(vectors.shape)
+        return _streamed(self._couplings, self._basis, self._space, rows).reshape(vectors.shape)
 
-    def stored_part(self, rows: np.ndarray) -> np.ndarray:
+    def _stored_part(self, rows: np.ndarray) -> np.ndarray:
         """As much of H as is stored, on each of `rows`."""
         return self.diagonal * rows + multiplied(self._stored.pieces, np.ascontiguousarray(rows))
 
@@ -78,22 +75,43 @@ class ProjectedHamiltonian:
             ]
         return lower + lower.T + np.diag(self.diagonal)
 
-    def lowest(self, guesses: np.ndarray, residual: float) -> Roots:
-        """As many of the lowest roots as `guesses` has rows."""
+    def lowest(
+        self,
+        guesses: np.ndarray,
+        residual: float,
+        added: Callable[[np.ndarray], np.ndarray] | None = None,
+        shift: float = 0.0,
+    ) -> Roots:
+        """As many of the lowest roots as `guesses` has rows.
+
+        `added` is a further operator on rows, and `shift` stands for its diagonal.
+        """
         if len(self.diagonal) <= _DENSE_DIM:
-            energies, vectors = np.linalg.eigh(self.dense())
+            matrix = self.dense() + added(np.eye(len(self.diagonal))) if added else self.dense()
+            energies, vectors = np.linalg.eigh(matrix)
             return Roots(energies[: len(guesses)], vectors.T[: len(guesses)].copy(), True)
-        if not self.is_stored:
-            return guided_roots(self.__matmul__, self.stored_part, self.diagonal, guesses, residual)
-        return lowest_roots(self.__matmul__, self.diagonal, guesses, residual, blocks=True)
+
+        def total(own: Callable[[np.ndarray], np.ndarray]) -> Callable[[np.ndarray], np.ndarray]:
+            return own if added is None else lambda rows: own(rows) + added(rows)
+
+        exact, diagonal = total(self.__matmul__), self.diagonal + shift
+        if self.is_stored:
+            return lowest_roots(exact, diagonal, guesses, residual, blocks=True)
+        return guided_roots(exact, total(self._stored_part), diagonal, guesses, residual)
 
 
 def quadratic_form(couplings: Couplings, basis: Basis, space: Space, vectors: np.ndarray) -> float:
     """Σ v·(H − constant)·v over the rows of `vectors`, without storing the matrix."""
-    diagonal, images = np.zeros(len(space)), np.zeros(vectors.shape)
+    images = _streamed(couplings, basis, space, np.ascontiguousarray(vectors))
+    return float(np.vdot(vectors, images))
+
+
+def _streamed(couplings: Couplings, basis: Basis, space: Space, rows: np.ndarray) -> np.ndarray:
+    """H − constant on each of `rows`, with the matrix made and dropped a batch at a time."""
+    diagonal, images = np.zeros(len(space)), np.zeros(rows.shape)
     for batch in _lower_rows(couplings, basis, space, 0, diagonal):
-        images += multiplied(batch, np.ascontiguousarray(vectors))
-    return float(np.vdot(vectors, images + diagonal * vectors))
+        images += multiplied(batch, rows)
+    return images + diagonal * rows
 
 
 def triangle_sums(

@@ -11,7 +11,7 @@ from tn_cluster.clusters.projected import ProjectedHamiltonian
 from tn_cluster.clusters.space import Space
 from tn_cluster.clusters.terms import term_table
 from tn_cluster.hamiltonian.integrals import replaced
-from tn_cluster.runtime.davidson import Roots, guided_roots, lowest_roots
+from tn_cluster.runtime.davidson import Roots
 from tn_cluster.tps.cmf import CMFResult
 from tn_cluster.tps.problem import Solution
 
@@ -83,23 +83,10 @@ class SpinTarget:
 
         for penalty in self._penalty * 8.0 ** np.arange(4):
 
-            def apply(vectors: np.ndarray, penalty: float = penalty) -> np.ndarray:
-                return matrix @ vectors + penalty * excess(excess(vectors))
+            def added(vectors: np.ndarray, penalty: float = penalty) -> np.ndarray:
+                return penalty * excess(excess(vectors))
 
-            def rough(vectors: np.ndarray, penalty: float = penalty) -> np.ndarray:
-                return matrix.stored_part(vectors) + penalty * excess(excess(vectors))
-
-            diagonal = matrix.diagonal + 4 * penalty
-            if len(space) <= 200:
-                vectors, converged = (
-                    np.linalg.eigh(apply(np.eye(len(space))))[1].T[: len(guesses)].copy(),
-                    True,
-                )
-            elif matrix.is_stored:
-                roots = lowest_roots(apply, diagonal, guesses, residual, blocks=True)
-                _, vectors, converged = roots
-            else:
-                _, vectors, converged = guided_roots(apply, rough, diagonal, guesses, residual)
+            _, vectors, converged = matrix.lowest(guesses, residual, added, 4 * penalty)
             self.is_met = np.square(excess(vectors)).sum(axis=1).max() < _IMPURE
             if self.is_met:
                 break

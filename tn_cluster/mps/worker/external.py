@@ -11,8 +11,8 @@ import block2
 import numpy as np
 from block2 import su2
 
-Label = tuple[int, int, int]
-"""Electrons, 2S and irrep."""
+from tn_cluster.mps.blocks import Label
+from tn_cluster.mps.worker.tensors import label_of
 
 # ⟨S'‖[a†a]‖S⟩ over its orbital part, for (2S of the operator, 2S', 2S).
 _SPIN_FACTORS = {
@@ -53,7 +53,7 @@ class ExternalSite:
         self._site, self._h1, self._eri = site, h1, eri
         self._own = slice(-1, -1 - site.n_orbs, -1)
         self._sectors = {label: _sector(label, own) for label, own in strings.items() if label[0]}
-        self._infos = {_label(quantum): info for quantum, info in site.op_infos}
+        self._infos = {label_of(quantum): info for quantum, info in site.op_infos}
         self._patterns: dict[tuple[Label, Label], _Pattern] = {}
 
     def fill(self, tensor: Any, position: int) -> None:
@@ -88,7 +88,7 @@ class ExternalSite:
         i, own, adds = name.site_index[0], self._own, name.name == block2.OpNames.RD
         h1 = 2**0.5 / 4 * self._h1[i, own]
         eri = self._eri[own, i, own, own].swapaxes(1, 2) if adds else self._eri[i, own, own, own]
-        matrix = self._empty(_label(name.q_label))
+        matrix = self._empty(label_of(name.q_label))
         for number, (bra, ket) in enumerate(_blocks(matrix.info)):
             fewer, more = (ket, bra) if adds else (bra, ket)
             sector = self._sectors[more]
@@ -107,7 +107,8 @@ class ExternalSite:
 
     def _one_body(self, name: Any) -> Any:
         """Q_ij = Σ q_kl [a†_k a_l], coupled to a singlet or a triplet."""
-        i, j, own, change = name.site_index[0], name.site_index[1], self._own, _label(name.q_label)
+        i, j = name.site_index[0], name.site_index[1]
+        own, change = self._own, label_of(name.q_label)
         exchange, matrix = self._eri[i, own, own, j].T, self._empty(change)
         flat = (-exchange if change[1] else 2 * self._eri[i, j, own, own] - exchange).ravel()
         if not flat.any():
@@ -182,12 +183,9 @@ def _sector(label: Label, strings: list[str]) -> _Sector:
     return _Sector(orbitals[:, : label[0]], states, amplitudes)
 
 
-def _label(quantum: Any) -> Label:
-    return quantum.n, quantum.twos, quantum.pg
-
-
 def _blocks(info: Any) -> list[tuple[Label, Label]]:
-    return [(_label(own.get_bra(info.delta_quantum)), _label(own.get_ket())) for own in info.quanta]
+    change = info.delta_quantum
+    return [(label_of(own.get_bra(change)), label_of(own.get_ket())) for own in info.quanta]
 
 
 def _stored(array: np.ndarray) -> Any:

@@ -55,7 +55,7 @@ class _Run:
             }
             for site in self.job["reference"]
         ]
-        last = end.n, end.twos, end.pg
+        last = tensors.label_of(end)
         return (
             before
             + active

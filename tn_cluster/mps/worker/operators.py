@@ -7,6 +7,7 @@ import numpy as np
 from block2 import su2
 
 from tn_cluster.mps.worker.external import ExternalSite
+from tn_cluster.mps.worker.tensors import label_of
 
 _DELAY_LAST_SITE = block2.DelayedOpNames(8192)  # RightBig, which has no name in Python.
 
@@ -77,8 +78,7 @@ class Lattice:
         site = su2.DRTBigSite(quanta, bool(side), size, orbsym, integrals, 0)
         if self.strings[side] is None:
             ranges = {
-                (q.n, q.twos, q.pg): site.drt.q_range(site.drt.q_index(q))
-                for q in site.drt.get_init_qs()
+                label_of(q): site.drt.q_range(site.drt.q_index(q)) for q in site.drt.get_init_qs()
             }
             self.strings[side] = {
                 label: [site.drt[i] for i in range(*span)] for label, span in ranges.items()

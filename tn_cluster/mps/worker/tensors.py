@@ -8,7 +8,7 @@ import numpy as np
 _tags = count()
 
 
-def _label(quantum: Any) -> tuple[int, int, int]:
+def label_of(quantum: Any) -> tuple[int, int, int]:
     return quantum.n, quantum.twos, quantum.pg
 
 
@@ -40,7 +40,7 @@ def exported(driver: Any, mps: Any) -> list[dict[Any, np.ndarray]]:
     for tensor, basis in zip(driver.bw.bs.UnfusedMPS(mps).tensors, mps.info.basis, strict=True):
         sites.append(
             {
-                (_label(left), _label(basis.quanta[state]), _label(right)): np.array(array)
+                (label_of(left), label_of(basis.quanta[state]), label_of(right)): np.array(array)
                 for state, blocks in enumerate(tensor.data)
                 for (left, right), array in blocks
             }

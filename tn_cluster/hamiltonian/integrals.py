@@ -13,7 +13,9 @@ from numpy.typing import ArrayLike
 
 from tn_cluster.hamiltonian import checks, fcidump, pyscf_objects, symmetry
 from tn_cluster.hamiltonian.frame import Dipole, Orbitals, fingerprint
+from tn_cluster.hamiltonian.point_group import PointGroup
 from tn_cluster.runtime.errors import InputError
+from tn_cluster.runtime.labels import Irrep
 
 logger = logging.getLogger(__name__)
 
@@ -37,6 +39,8 @@ class Hamiltonian:
         (nα, nβ). One integer means the lowest Sz.
     orbsym : sequence of int, optional
         PySCF's irrep number of each orbital. The integrals must obey them.
+    groupname : str, optional
+        The point group of `orbsym`, as PySCF's `mol.groupname`. With it, irreps have names.
 
     Attributes
     ----------
@@ -45,6 +49,9 @@ class Hamiltonian:
     ecore : float
     nelec : (int, int)
     orbsym : tuple of int, or None
+    groupname : str or None
+    wfnsym : int or None
+        The irrep that solvers take unless they are given another: a file's ISYM above 1.
     orbitals : Orbitals
         Which orbitals the integrals are in.
     dipole : Dipole or None
@@ -65,7 +72,9 @@ class Hamiltonian:
     orbsym: tuple[int, ...] | None
     orbitals: Orbitals
     dipole: Dipole | None
+    wfnsym: Irrep | None
     _nonzero: np.ndarray | None
+    _point_group: PointGroup | None
 
     def __init__(
         self,
@@ -75,19 +84,25 @@ class Hamiltonian:
         *,
         nelec: int | Sequence[int],
         orbsym: Sequence[int] | np.ndarray | None = None,
+        groupname: str | None = None,
     ) -> None:
         h1 = checks.one_electron(h1)
         norb = len(h1)
         ecore = checks.real_number(ecore, "ecore")
         nelec = checks.electrons(nelec, norb)
         eri = checks.two_electron(eri, norb)
+        if orbsym is None and groupname is not None:
+            raise InputError("groupname names the irreps of orbsym; give both, or neither.")
+        labels = None if orbsym is None else symmetry.checked_labels(orbsym, h1, eri)
         self.__setstate__(
             {
                 "h1": h1,
                 "eri": eri,
                 "ecore": ecore,
                 "nelec": nelec,
-                "orbsym": None if orbsym is None else symmetry.checked_labels(orbsym, h1, eri),
+                "orbsym": labels,
+                "wfnsym": None,
+                "_point_group": None if orbsym is None else PointGroup.of(groupname, orbsym),
                 "orbitals": Orbitals(f"integrals:{fingerprint(h1, eri)}", np.eye(norb)),
                 "dipole": None,
                 "_nonzero": np.argwhere(eri) if np.count_nonzero(eri) <= eri.size / 1000 else None,
@@ -121,21 +136,21 @@ class Hamiltonian:
         # have.
         h1, eri = (space.h1 + space.h1.T) / 2, pyscf_objects.symmetrised(space.eri, len(space.h1))
         ham = cls(h1, eri, space.ecore, nelec=space.nelec)
-        orbsym = space.orbsym
-        if orbsym is not None and not symmetry.obeyed(orbsym, ham.h1, ham.eri):
+        group = None if space.orbsym is None else PointGroup.of(obj.mol.groupname, space.orbsym)
+        if group is not None and not symmetry.obeyed(group.labels, ham.h1, ham.eri):
             logger.info("The orbitals are not symmetry-adapted; orbsym is dropped.")
-            orbsym = None
+            group = None
         orbitals, dipole = (
             Orbitals(space.origin, np.eye(ham.norb)),
             pyscf_objects.dipole(obj, mo_coeff, frozen),
         )
-        return replaced(ham, orbsym=orbsym, orbitals=orbitals, dipole=dipole)
+        return replaced(with_point_group(ham, group), orbitals=orbitals, dipole=dipole)
 
     @classmethod
     def from_fcidump(cls, path: str | os.PathLike[str]) -> Hamiltonian:
         """The Hamiltonian in an FCIDUMP file, plain or gzipped.
 
-        Its ORBSYM is kept only if the integrals obey it.
+        Its ORBSYM is kept only if the integrals obey it. An ISYM above 1 becomes `wfnsym`.
 
         Raises
         ------
@@ -147,19 +162,27 @@ class Hamiltonian:
         """
         file = fcidump.read(path)
         ham = cls(file.h1, file.eri, file.ecore, nelec=file.header.nelec)
-        return replaced(ham, orbsym=symmetry.file_labels(file.header.orbsym, ham.h1, ham.eri))
+        labels = symmetry.file_labels(file.header.orbsym, ham.h1, ham.eri)
+        irrep = symmetry.file_irrep(file.header.isym, file.header.orbsym, labels)
+        ham = with_point_group(ham, None if labels is None else PointGroup.of(None, labels))
+        return replaced(ham, wfnsym=None if irrep is None else Irrep(irrep))
 
     def to_fcidump(self, path: str | os.PathLike[str]) -> None:
         """Write an FCIDUMP file at full precision, gzipped if `path` ends in .gz.
 
         A failed write leaves any old file as it was.
         """
-        fcidump.write(path, self.h1, self.eri, self.ecore, self.nelec, self.orbsym)
+        fcidump.write(path, self.h1, self.eri, self.ecore, self.nelec, self.orbsym, self.wfnsym)
 
     @property
     def norb(self) -> int:
         """The number of spatial orbitals."""
         return len(self.h1)
+
+    @property
+    def groupname(self) -> str | None:
+        """The point group, if it is known by name."""
+        return None if self._point_group is None else self._point_group.name
 
     def rotated(self, u: ArrayLike) -> Hamiltonian:
         """The same Hamiltonian in other orbitals.
@@ -189,10 +212,14 @@ class Hamiltonian:
             orbitals=Orbitals(self.orbitals.origin, self.orbitals.rotation @ u),
             dipole=self.dipole and Dipole(u.T @ self.dipole.matrices @ u, self.dipole.constant),
             _nonzero=None,
+            _point_group=self._point_group and self._point_group.rotated(u),
         )
 
     def __setstate__(self, state: dict[str, Any]) -> None:
         # Also reached by pickle and deepcopy, whose arrays arrive writeable.
+        if "_point_group" not in state:  # Format 1 has only the labels.
+            group = state["orbsym"] and PointGroup.of(None, state["orbsym"])
+            state = state | {"_point_group": group, "wfnsym": None}
         for field in fields(self):
             object.__setattr__(self, field.name, state[field.name])
         self.h1.setflags(write=False)
@@ -207,6 +234,11 @@ def replaced(ham: Hamiltonian, **changes: Any) -> Hamiltonian:
     new = object.__new__(Hamiltonian)
     new.__setstate__(vars(ham) | changes)
     return new
+
+
+def with_point_group(ham: Hamiltonian, group: PointGroup | None) -> Hamiltonian:
+    """`ham`, whose orbitals the caller vouches are the symmetry orbitals of `group`."""
+    return replaced(ham, orbsym=group and group.labels, _point_group=group)
 
 
 def checked_hamiltonian(ham: Any, caller: str) -> Hamiltonian:

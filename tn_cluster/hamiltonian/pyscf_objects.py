@@ -242,7 +242,7 @@ def _require_occupied_inside(mf: Any, mo: np.ndarray) -> None:
 
 
 def _irreps(mf: Any, active: np.ndarray) -> tuple[int, ...] | None:
-    """The irrep that has most of each orbital, in the largest abelian subgroup."""
+    """The irrep that has most of each orbital, by PySCF's number."""
     from pyscf import symm
 
     mol = mf.mol
@@ -251,7 +251,7 @@ def _irreps(mf: Any, active: np.ndarray) -> tuple[int, ...] | None:
     labels = symm.label_orb_symm(
         mol, mol.irrep_id, mol.symm_orb, active, mf.get_ovlp(), check=False
     )
-    return tuple(int(label) % 10 for label in labels)
+    return tuple(map(int, labels))
 
 
 def _origin(mol: Any, core: np.ndarray, active: np.ndarray) -> str:

@@ -46,6 +46,22 @@ def file_labels(written: Labels | None, h1: np.ndarray, eri: np.ndarray) -> Labe
     return None
 
 
+def file_irrep(isym: int, written: Labels | None, labels: Labels | None) -> int | None:
+    """The irrep that a file's ISYM asks for, in the numbering of the `labels` that were kept.
+
+    Many programs always write ISYM=1, so that asks for nothing.
+    """
+    if isym <= 1:
+        return None
+    if written is None or labels is None:
+        logger.warning("The file has ISYM=%d but no usable ORBSYM; no irrep is asked for.", isym)
+        return None
+    irrep = isym - 1 if labels[0] == written[0] - 1 else isym % 10
+    if irrep > 7:
+        raise InputError(f"The file has ISYM={isym}, but there are at most 8 irreps; correct it.")
+    return irrep
+
+
 def obeyed(labels: Labels, h1: np.ndarray, eri: np.ndarray) -> bool:
     """Whether every integral that the labels forbid is zero, to rounding."""
     irreps = np.array(labels, dtype=np.uint8)

@@ -11,7 +11,9 @@ from tn_cluster.clusters.partition import Partition
 from tn_cluster.hamiltonian import Hamiltonian, Orbitals
 from tn_cluster.hamiltonian.integrals import identity
 from tn_cluster.network.chain import Chain
+from tn_cluster.network.labels import measured_label
 from tn_cluster.runtime.fit import Point
+from tn_cluster.runtime.labels import StateLabel
 from tn_cluster.runtime.result import Result
 
 if TYPE_CHECKING:
@@ -101,6 +103,10 @@ class DMRGResult(Result):
             "symmetries": self._restart and [self._restart[k] for k in ("su2", "target", "irrep")],
         }
         return Point("Discarded weight", self.discarded_weight, float(self.energies[root]), series)
+
+    def _measured_labels(self) -> tuple[StateLabel, ...]:
+        roots = map(self._root, range(len(self.energies)))
+        return tuple(measured_label(root, self.hamiltonian) for root in roots)
 
     @cached_property
     def state(self) -> "MPSState":

@@ -2,10 +2,12 @@
 
 import html
 from dataclasses import dataclass
+from functools import cached_property
 from typing import TYPE_CHECKING, Any, ClassVar
 
 import numpy as np
 
+from tn_cluster.runtime.labels import Irrep, StateLabel
 from tn_cluster.runtime.progress import Step
 
 if TYPE_CHECKING:
@@ -24,15 +26,46 @@ class Result:
         False if the solver stopped early. It then gave a warning too.
     history : tuple of Step
         The stage, energy, wall time and dimension of each step.
+    spin : int or None
+        2S of the state; None if it is mixed or unknown.
+    wfnsym : int or None
+        Its irrep, likewise. It is PySCF's number, which prints as the irrep's name and equals it.
+    spins, wfnsyms : tuple
+        The same for each root.
     """
 
     energy: float
     converged: bool
     history: tuple[Step, ...]
+    _known_labels: tuple[StateLabel, ...] | None = None  # If None, they are measured when read.
 
     _method: ClassVar[str]
     _shown: ClassVar[tuple[str, ...]] = ()
     _setting: ClassVar[str | None] = None
+
+    @property
+    def spin(self) -> int | None:
+        return self._state_labels[0].spin
+
+    @property
+    def wfnsym(self) -> Irrep | None:
+        return self._state_labels[0].wfnsym
+
+    @property
+    def spins(self) -> tuple[int | None, ...]:
+        return tuple(label.spin for label in self._state_labels)
+
+    @property
+    def wfnsyms(self) -> tuple[Irrep | None, ...]:
+        return tuple(label.wfnsym for label in self._state_labels)
+
+    @cached_property
+    def _state_labels(self) -> tuple[StateLabel, ...]:
+        return self._known_labels or self._measured_labels()
+
+    def _measured_labels(self) -> tuple[StateLabel, ...]:
+        """One for each root. A result that holds its states measures them."""
+        return (StateLabel(),) * len(getattr(self, "energies", [None]))
 
     @property
     def _label(self) -> str:
@@ -59,7 +92,7 @@ class Result:
         return f"<table><caption><b>{self._method}</b> (hartree)</caption>{rows}</table>"
 
     def _summary(self) -> list[tuple[str, str]]:
-        return self._formatted(("energy", *self._shown, "converged"))
+        return self._formatted(("energy", *self._shown, "spin", "wfnsym", "converged"))
 
     def _formatted(self, names: tuple[str, ...]) -> list[tuple[str, str]]:
         def text(value: Any) -> str:
@@ -70,7 +103,8 @@ class Result:
             return str(value)
 
         if "energy" in names and len(getattr(self, "energies", ())) > 1:
-            names = (names[0], "energies", *names[1:])
+            for_each_root = {"spin": "spins", "wfnsym": "wfnsyms"}
+            names = (names[0], "energies", *(for_each_root.get(name, name) for name in names[1:]))
         return [(name, text(getattr(self, name))) for name in names]
 
     def plot(self, ax: "Axes | None" = None) -> "Axes":

@@ -2,8 +2,9 @@
 
 The root has the attributes `format` and `version`. The dataset `tree` is JSON. In it, a plain
 value stands for itself, and a one-key object is one of: `array` (a dataset's name under
-`arrays/`), `tuple`, `list`, `dict` (of key and value pairs), `complex`, or a name from `RECORDS`
-with that record's fields.
+`arrays/`), `tuple`, `list`, `dict` (of key and value pairs), `complex`, `irrep` (a number and a
+name), or a name from `RECORDS` with that record's fields. A field that a file of an earlier format
+lacks takes its default.
 """
 
 import dataclasses
@@ -18,13 +19,16 @@ import numpy as np
 from tn_cluster.runtime import memory
 from tn_cluster.runtime.errors import InputError
 from tn_cluster.runtime.files import replacing
+from tn_cluster.runtime.labels import Irrep
 
-FORMAT, VERSION = "tn_cluster", 1
+FORMAT, VERSION = "tn_cluster", 2
 
 RECORDS = {
     "Step": "runtime.progress",
+    "StateLabel": "runtime.labels",
     "Extrapolation": "runtime.fit",
     "Hamiltonian": "hamiltonian.integrals",
+    "PointGroup": "hamiltonian.point_group",
     "Orbitals": "hamiltonian.frame",
     "Dipole": "hamiltonian.frame",
     "LocalHamiltonian": "clusters.local",
@@ -118,6 +122,8 @@ def _encoded(value: Any, arrays: dict[int, tuple[str, np.ndarray]]) -> Any:
     name = type(value).__name__
     if isinstance(value, np.generic):
         return _encoded(value.item(), arrays)
+    if isinstance(value, Irrep):
+        return {"irrep": [int(value), value.name]}
     if value is None or isinstance(value, bool | int | float | str):
         return value
     if isinstance(value, complex):
@@ -149,12 +155,16 @@ def _decoded(node: Any, arrays: dict[str, np.ndarray]) -> Any:
         return arrays[content]
     if name == "complex":
         return complex(*content)
+    if name == "irrep":
+        return Irrep(*content)
     if name == "dict":
         return {_decoded(key, arrays): _decoded(own, arrays) for key, own in content}
     if name in ("tuple", "list"):
         return (tuple if name == "tuple" else list)(_decoded(own, arrays) for own in content)
     kind = getattr(import_module(f"tn_cluster.{RECORDS[name]}"), name)
-    fields = {field: _decoded(content[field], arrays) for field in _fields(kind)}
+    fields = {
+        field: _decoded(content[field], arrays) for field in _fields(kind) if field in content
+    }
     if "__setstate__" not in vars(kind):
         return kind(**fields)
     record = object.__new__(kind)

@@ -14,8 +14,10 @@ from tn_cluster.clusters.projected import ProjectedHamiltonian
 from tn_cluster.clusters.space import Space
 from tn_cluster.hamiltonian import Hamiltonian, Orbitals
 from tn_cluster.hamiltonian.shifts import SHIFTS, shift_share
+from tn_cluster.network.labels import measured_label
 from tn_cluster.runtime.checks import choice, threshold
 from tn_cluster.runtime.errors import ConvergenceWarning
+from tn_cluster.runtime.labels import StateLabel
 from tn_cluster.runtime.progress import Progress
 from tn_cluster.runtime.result import Result
 from tn_cluster.runtime.threads import threaded
@@ -82,6 +84,9 @@ class CEPAResult(Result):
     @property
     def _orbitals(self) -> Orbitals:
         return self.hamiltonian.orbitals
+
+    def _measured_labels(self) -> tuple[StateLabel, ...]:
+        return (measured_label(self._form, self.hamiltonian),)
 
     @cached_property
     def state(self) -> "TuckerState":

@@ -19,11 +19,13 @@ from tn_cluster.clusters.partition import (
 from tn_cluster.clusters.sectors import sector_size
 from tn_cluster.hamiltonian import Hamiltonian, Orbitals
 from tn_cluster.hamiltonian.integrals import checked_hamiltonian
+from tn_cluster.network.labels import measured_label
 from tn_cluster.orbitals.clustering import find_clusters
 from tn_cluster.orbitals.occupations import default_occupations
 from tn_cluster.runtime import memory
 from tn_cluster.runtime.checks import count
 from tn_cluster.runtime.errors import ConvergenceWarning, InputError
+from tn_cluster.runtime.labels import StateLabel
 from tn_cluster.runtime.progress import Progress
 from tn_cluster.runtime.result import Result
 from tn_cluster.runtime.threads import thread_count, threaded
@@ -74,6 +76,9 @@ class CMFResult(Result):
     @property
     def _form(self) -> Expansion:
         return Expansion.product(self.clusters, self.occupations, self.vectors)
+
+    def _measured_labels(self) -> tuple[StateLabel, ...]:
+        return (measured_label(self._form, self.hamiltonian),)
 
     @cached_property
     def state(self) -> "TuckerState":

@@ -14,9 +14,11 @@ from tn_cluster.clusters.terms import term_table
 from tn_cluster.hamiltonian import Hamiltonian, Orbitals
 from tn_cluster.hamiltonian.integrals import identity
 from tn_cluster.network.densities import densities
+from tn_cluster.network.labels import measured_label
 from tn_cluster.runtime.checks import count
 from tn_cluster.runtime.errors import InputError
 from tn_cluster.runtime.fit import Point
+from tn_cluster.runtime.labels import StateLabel
 from tn_cluster.runtime.result import Result
 from tn_cluster.runtime.table import Table
 from tn_cluster.runtime.threads import parallel_map, threaded
@@ -114,7 +116,8 @@ class TPSCIResult(Result):
         return roots_table(self.reference, self._solution, self.energies, self.spin_squares)
 
     def _summary(self) -> list[tuple[str, str]]:
-        return self._formatted(("energy", *["error"] * bool(self.error), *self._shown, "converged"))
+        error = ("error",) if self.error else ()
+        return self._formatted(("energy", *error, *self._shown, "spin", "wfnsym", "converged"))
 
     @property
     def e_var(self) -> float:
@@ -148,6 +151,10 @@ class TPSCIResult(Result):
     def _form(self) -> Expansion:
         """The lowest root in the form that the other solvers read."""
         return self._root(0)
+
+    def _measured_labels(self) -> tuple[StateLabel, ...]:
+        roots = map(self._root, range(len(self.energies)))
+        return tuple(measured_label(root, self.hamiltonian) for root in roots)
 
     @cached_property
     def state(self) -> "TuckerState":

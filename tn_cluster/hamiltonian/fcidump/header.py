@@ -34,6 +34,7 @@ class Header:
     norb: int
     nelec: tuple[int, int]
     orbsym: tuple[int, ...] | None
+    isym: int
     last_line: int
     rest_of_line: str
 
@@ -62,6 +63,7 @@ def read_header(text: TextIO) -> Header:
         norb=norb,
         nelec=_electrons(entries, norb),
         orbsym=_labels(entries["ORBSYM"], norb) if "ORBSYM" in entries else None,
+        isym=_target_irrep(entries),
         last_line=namelist.count("\n") + 1,
         rest_of_line=rest_of_line,
     )
@@ -136,6 +138,11 @@ def _electrons(entries: dict[str, _Entry], norb: int) -> tuple[int, int]:
             f"{norb} orbitals. Set MS2 to nα − nβ."
         )
     return (total + spin) // 2, (total - spin) // 2
+
+
+def _target_irrep(entries: dict[str, _Entry]) -> int:
+    """ISYM. One that is absent or left blank asks for nothing, as 1 does."""
+    return _integer(entries, "ISYM") if "ISYM" in entries and entries["ISYM"].values else 1
 
 
 def _labels(entry: _Entry, norb: int) -> tuple[int, ...] | None:

@@ -1,0 +1,1 @@
+"""Every solver's defaults against exact diagonalisation, on small systems drawn at random."""

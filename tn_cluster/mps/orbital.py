@@ -1,8 +1,7 @@
 """DMRG with one orbital a site: the job for block2, and its answer."""
 
 from collections.abc import Container
-from itertools import product
-from math import comb
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
@@ -10,7 +9,7 @@ import numpy as np
 from tn_cluster.clusters.partition import Partition, checked_partition
 from tn_cluster.hamiltonian import Hamiltonian, symmetry
 from tn_cluster.hamiltonian.hartree_fock import mean_field_densities
-from tn_cluster.hamiltonian.integrals import checked_twos
+from tn_cluster.hamiltonian.target import Target, state_counts
 from tn_cluster.mps import child
 from tn_cluster.mps.result import DMRGResult, Outcome, Settings
 from tn_cluster.mps.spin import chain_of
@@ -37,15 +36,15 @@ def orbital_dmrg(
     """Check everything first: block2 answers bad input with a wrong number or a crash."""
     child.require_block2()
     filling = np.einsum("spp->sp", mean_field_densities(ham))
-    twos, nroots = checked_spin(ham, spin if ham.norb > 1 else None), settings.nroots
-    orbsym = ham.orbsym
-    irreps = list(range(8)) if wfnsym == "any" else [checked_irrep(ham, wfnsym, filling, twos)]
-    if orbsym is None:
-        # Sweeps cannot leave the irrep that they fall into, even one that nobody has named.
-        orbsym, irreps = symmetry.hidden_labels(ham.h1, ham.eri) or (0,) * ham.norb, list(range(8))
-    counts = {irrep: n for irrep in irreps if (n := _states(ham.nelec, orbsym, twos, irrep))}
-    if nroots > (total := sum(counts.values())):
-        raise InputError(f"nroots is {nroots}, but this spin and irrep have {total} states.")
+    target = checked_target(ham, spin, wfnsym, settings.nroots)
+    twos, nroots = target.spin, target.nroots
+    if target.wfnsym is not None and ham.orbsym is None:
+        raise InputError(f"wfnsym is {target.wfnsym}, but these orbitals mix irreps.")
+    # Sweeps cannot leave the irrep that they fall into, even one that nobody has named.
+    orbsym = ham.orbsym or symmetry.hidden_labels(ham.h1, ham.eri) or (0,) * ham.norb
+    counts = dict(sorted(state_counts(ham.nelec, orbsym, twos).items()))
+    if target.label is not None:
+        counts = {target.label: counts[target.label]}
     if order is None and isinstance(guess, DMRGResult) and guess.hamiltonian.norb == ham.norb:
         order = sum(guess.clusters, ())
     orbitals = _checked_order(ham, order, together)
@@ -120,12 +119,23 @@ def _one_orbital(ham: Hamiltonian, irrep: int) -> dict[str, Any]:
     }
 
 
-def checked_spin(ham: Hamiltonian, spin: Any) -> int | None:
-    """2S, or None if only Sz is conserved."""
+def checked_target(ham: Hamiltonian, spin: Any, wfnsym: Any, nroots: int) -> Target:
+    """By default S = |Sz|. The target's spin is None if only Sz is conserved."""
     if isinstance(spin, str):
         choice("spin", spin, ("any",))
-        return None
-    return abs(ham.nelec[0] - ham.nelec[1]) if spin is None else checked_twos(ham, spin)
+    if spin is None or (spin == "any" and ham.norb == 1):
+        spin = abs(ham.nelec[0] - ham.nelec[1])
+    try:
+        target = Target.of(ham, None if spin == "any" else spin, wfnsym)
+    except InputError as error:
+        if ham._point_group is None and str(error).startswith("wfnsym"):
+            raise InputError(f"An irrep needs a Hamiltonian with orbsym: {error}") from None
+        raise
+    if nroots > target.available:
+        raise InputError(
+            f"nroots is {nroots}, but this spin and irrep have {target.available} states."
+        )
+    return replace(target, nroots=nroots)
 
 
 def checked_irrep(ham: Hamiltonian, wfnsym: Any, filling: np.ndarray, twos: int | None) -> int:
@@ -143,26 +153,6 @@ def checked_irrep(ham: Hamiltonian, wfnsym: Any, filling: np.ndarray, twos: int 
         (sum(ham.nelec) - unpaired) // 2 :
     ]
     return int(np.bitwise_xor.reduce(np.array(ham.orbsym)[order[:unpaired]], initial=0))
-
-
-def _states(nelec: tuple[int, int], orbsym: tuple[int, ...], twos: int | None, irrep: int) -> int:
-    """The number of determinants, or of spin multiplets, with this irrep."""
-    strings = {(0, 0): 1}
-    for label in set(orbsym):
-        size = orbsym.count(label)
-        longer: dict[tuple[int, int], int] = {}
-        for ((n, own), ways), k in product(strings.items(), range(size + 1)):
-            key = n + k, own ^ (label * (k % 2))
-            longer[key] = longer.get(key, 0) + ways * comb(size, k)
-        strings = longer
-
-    def determinants(alpha: int, beta: int) -> int:
-        return sum(strings.get((alpha, g), 0) * strings.get((beta, g ^ irrep), 0) for g in range(8))
-
-    if twos is None:
-        return determinants(*nelec)
-    alpha = (sum(nelec) + twos) // 2
-    return determinants(alpha, alpha - twos) - determinants(alpha + 1, alpha - twos - 1)
 
 
 def _checked_order(ham: Hamiltonian, order: Any, together: Partition | None) -> list[int]:

@@ -102,3 +102,27 @@ def test_fragment_clusters_make_distant_monomers_exact():
     )
     with pytest.raises(tnc.InputError, match="from 0 to 3"):
         tnc.fragment_clusters(mf, [[0, 4]])
+
+
+def ring(sites, u, nelec):
+    return tnc.hubbard([(i, (i + 1) % sites) for i in range(sites)], 1.0, u, nelec=nelec)
+
+
+def hydrogen_molecule(length):
+    mol = gto.M(atom=f"H 0 0 0; H 0 0 {length}", basis="sto-3g", verbose=0)
+    return tnc.Hamiltonian.from_pyscf(mol.RHF().run())
+
+
+def test_rough_densities_are_physical_and_always_give_a_mean_field():
+    hams = [hydrogen_molecule(length) for length in np.linspace(0.5, 1.0, 11)]
+    hams += [ring(6, u, nelec) for u in (-4, 0, 4) for nelec in (0, 1, 4, 6, (4, 1), 11, 12)]
+    for ham in hams:
+        fillings = np.linalg.eigvalsh(hartree_fock.mean_field_densities(ham))
+        assert fillings.min() > -1e-10 and fillings.max() < 1 + 1e-10
+        assert fillings.sum(axis=1) == pytest.approx(ham.nelec, abs=1e-10)
+        assert tnc.cmf(ham, tnc.find_clusters(ham, 3)).energy > fci_roots(ham)[0][0] - 1e-10
+
+
+def test_a_weight_that_overflows_is_an_error():
+    with np.errstate(all="ignore"), pytest.raises(tnc.SolverError, match="not finite"):
+        tnc.find_clusters(ring(4, 4, 4), measure=np.full((4, 4), 1.7e308))

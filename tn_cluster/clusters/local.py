@@ -13,6 +13,7 @@ from tn_cluster.clusters.links import links
 from tn_cluster.clusters.partition import Sector
 from tn_cluster.clusters.sectors import sector_size, strings
 from tn_cluster.runtime.davidson import Roots, generic_vector, lowest_roots
+from tn_cluster.runtime.finite import finite
 
 
 class _Excitations(NamedTuple):
@@ -115,7 +116,8 @@ class LocalHamiltonian:
         """The lowest state. Without a `guess`, no symmetry is assumed."""
         size = sector_size(self.norb, sector)
         if size <= (500 if guess is None else 100):
-            energies, vectors = scipy.linalg.eigh(self.dense(sector), subset_by_index=(0, 0))
+            matrix = finite(self.dense(sector), "A cluster's Hamiltonian")
+            energies, vectors = scipy.linalg.eigh(matrix, subset_by_index=(0, 0))
             return Roots(energies, vectors.T, True)
         diagonal = self.diagonal(sector)
         start = generic_vector(diagonal) if guess is None else guess

@@ -3,6 +3,7 @@
 import numpy as np
 
 from tn_cluster.hamiltonian.integrals import Hamiltonian
+from tn_cluster.runtime.finite import finite
 
 
 def field(eri: np.ndarray, density: np.ndarray) -> np.ndarray:
@@ -26,7 +27,11 @@ def field_of(ham: Hamiltonian, density: np.ndarray) -> np.ndarray:
 
 
 def mean_field_densities(ham: Hamiltonian) -> np.ndarray:
-    """Rough densities of each spin, in one spin-averaged field. Optimal damping cannot diverge."""
+    """Rough densities of each spin, in one spin-averaged field, by optimal damping.
+
+    Each step mixes in a share between 0 and 1 of an aufbau density, so every occupation number
+    stays between 0 and 1.
+    """
     densities = np.multiply.outer(np.array(ham.nelec) / ham.norb, np.eye(ham.norb))
 
     def averaged(density: np.ndarray) -> np.ndarray:
@@ -34,13 +39,15 @@ def mean_field_densities(ham: Hamiltonian) -> np.ndarray:
 
     fock = ham.h1 + averaged(densities)
     for cycle in range(30):
-        levels, orbitals = np.linalg.eigh(fock)
+        levels, orbitals = np.linalg.eigh(finite(fock, "The Hartree–Fock field"))
         step = (
             np.array([orbitals * _filling(levels, n) @ orbitals.T for n in ham.nelec]) - densities
         )
         change = averaged(step)
         slope, curvature = np.vdot(fock, step.sum(0)), np.vdot(change, step.sum(0))
-        length = 1.0 if cycle == 0 or curvature <= -slope else -slope / max(curvature, 1e-300)
+        if cycle and slope >= 0:  # Only rounding makes the aufbau step lead uphill.
+            break
+        length = 1.0 if cycle == 0 or curvature <= -slope else -slope / curvature
         densities, fock = densities + length * step, fock + length * change
         if slope > -1e-5:
             break

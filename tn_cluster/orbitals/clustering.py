@@ -19,7 +19,9 @@ from tn_cluster.runtime.threads import threaded
 _PAIRS = "pair correlation"
 
 
-def find_clusters(ham: Hamiltonian, max_size: int = 6, *, measure: Any = None) -> Clusters:
+def find_clusters(
+    ham: Hamiltonian, max_size: int = 6, *, measure: Any = None, keep_symmetry: bool = False
+) -> Clusters:
     """Clusters with strong ties inside and weak ones between them.
 
     Orbitals that are each full or empty in Hartree–Fock, as canonical ones are, are tied by their
@@ -34,6 +36,8 @@ def find_clusters(ham: Hamiltonian, max_size: int = 6, *, measure: Any = None) -
     measure : {"density", "exchange"}, a matrix, or `entanglement(state)`, optional
         What ties two orbitals: their Hartree–Fock bond order and Fock element (the default for
         local orbitals), their exchange integral, your own weights, or their mutual information.
+    keep_symmetry : bool
+        Localise only within each irrep, so that the orbitals keep `ham.orbsym`.
 
     Returns
     -------
@@ -55,7 +59,8 @@ def find_clusters(ham: Hamiltonian, max_size: int = 6, *, measure: Any = None) -
             given = Clusters(lists, default_occupations(ham, lists, densities), None, weights, name)
         if measure is not None or given.cut < (0.02 if is_canonical else 0.3):
             return given
-        bonds = _by_pair_correlation(ham, densities, localise.bonds(ham, densities)[0], max_size)
+        rotation, _ = localise.bonds(ham, densities, bool(keep_symmetry))
+        bonds = _by_pair_correlation(ham, densities, rotation, max_size)
         return bonds if bonds.cut < (given.cut - 0.02 if is_canonical else given.cut / 3) else given
 
 

@@ -5,6 +5,7 @@ from collections.abc import Sequence
 import numpy as np
 
 from tn_cluster.hamiltonian import Hamiltonian
+from tn_cluster.runtime.finite import finite
 
 
 def couplings(ham: Hamiltonian) -> np.ndarray:
@@ -42,18 +43,20 @@ def banded_order(weight: np.ndarray, clusters: Sequence[Sequence[int]] | None = 
 
 
 def _modes(weight: np.ndarray) -> np.ndarray:
+    finite(weight, "A weight between two orbitals")
     return np.linalg.eigh(np.diag(weight.sum(axis=0)) - weight).eigenvectors
 
 
 def _improved_by_swaps(
     order: np.ndarray, weight: np.ndarray, distance: np.ndarray, owners: np.ndarray
 ) -> np.ndarray:
-    while True:
+    for _ in range(len(order) ** 2):
         placed = weight[np.ix_(order, order)]
         cost = placed @ distance  # Of the orbital now at place i, were it at place j.
         moved = cost - np.diag(cost)[:, None]
         change = (moved + moved.T + 2 * placed * distance) * (owners[:, None] == owners)
         i, j = np.unravel_index(change.argmin(), change.shape)
         if change[i, j] >= -1e-12 * cost.max():
-            return order
+            break
         order[i], order[j] = order[j], order[i]
+    return order

@@ -5,6 +5,8 @@ from typing import NamedTuple
 
 import numpy as np
 
+from tn_cluster.runtime.finite import finite
+
 
 class Roots(NamedTuple):
     """Eigenvalues in rising order, with one eigenvector per row."""
@@ -25,17 +27,24 @@ def lowest_roots(
     """One root for each row of `guesses`, each with a residual norm below `residual`.
 
     With `blocks`, `apply` takes all the trial vectors of a step as the rows of one array.
+    A NaN in the diagonal, a guess or a product is a `SolverError`.
     """
     from pyscf.lib import davidson1
 
+    finite(diagonal, "The diagonal of the eigenproblem")
+    finite(np.asarray(guesses), "The eigensolver's start")
     floor = max(1e-2 * float(np.median(diagonal) - diagonal.min()), 1e-3)
 
     def precondition(vector: np.ndarray, energy: float, _: np.ndarray) -> np.ndarray:
         # Positive definite, so that the new direction never lies in the present subspace.
         return vector / np.maximum(diagonal - energy, floor)
 
+    def products(trials: list[np.ndarray]) -> list[np.ndarray]:
+        images = apply(np.array(trials)) if blocks else map(apply, trials)
+        return [finite(image, "H times a vector") for image in images]
+
     converged, energies, vectors = davidson1(
-        lambda trials: list(apply(np.array(trials)) if blocks else map(apply, trials)),
+        products,
         list(guesses),
         precondition,
         tol=np.inf,
@@ -80,7 +89,7 @@ def guided_roots(
         if len(fresh):
             fresh = np.linalg.qr((fresh - fresh @ known.T @ known).T).Q.T
             known = np.vstack([known, fresh])
-            defects = np.vstack([defects, exact(fresh) - rough(fresh)])
+            defects = np.vstack([defects, finite(exact(fresh), "H times a vector") - rough(fresh)])
         images = corrected(guesses)
         energies, turn = np.linalg.eigh(guesses @ images.T)
         guesses, images = turn.T @ guesses, turn.T @ images

@@ -8,7 +8,7 @@ a cluster is ever transformed.
 """
 
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
 
 import numpy as np
@@ -18,17 +18,23 @@ from tn_cluster.clusters.local import Excited, LocalHamiltonian
 from tn_cluster.clusters.partition import FockConfiguration, Partition
 from tn_cluster.hamiltonian import Hamiltonian, hartree_fock
 from tn_cluster.orbitals.localise import transformed
+from tn_cluster.runtime.finite import finite
 
 
 @dataclass(frozen=True, eq=False)
 class Frame:
-    """The clusters' orbitals: the columns of `rotation`, in those of `ham`."""
+    """The clusters' orbitals: the columns of `rotation`, in those of `ham`.
+
+    `irreps` and `spins` (2S), if given, are those that each cluster's state is held to.
+    """
 
     ham: Hamiltonian
     partition: Partition
     fock: FockConfiguration
     spin_averaged: bool
     rotation: np.ndarray
+    irreps: tuple[int, ...] | None = None
+    spins: tuple[int, ...] | None = None
 
     @cached_property
     def columns(self) -> list[np.ndarray]:
@@ -101,7 +107,15 @@ class Product:
         """Without `ecore`, which would cost the line search its last digits."""
         frame, core = self.frame, self.frame.ham.h1 + 0.5 * self.field
         parts = zip(frame.columns, self.densities, frame.inside, self._cumulants, strict=True)
-        return float(sum(np.vdot(u.T @ core @ u, d) + 0.5 * np.vdot(g, c) for u, d, g, c in parts))
+        energy = sum(np.vdot(u.T @ core @ u, d) + 0.5 * np.vdot(g, c) for u, d, g, c in parts)
+        return finite(float(energy), "The cMF energy")
+
+    @property
+    def expectation(self) -> float:
+        """⟨H⟩ without `ecore`. It differs from `energy` in a spin-averaged field."""
+        if not self.frame.spin_averaged:
+            return self.energy
+        return Product(replace(self.frame, spin_averaged=False), self.vectors).energy
 
     def orbital_gradient(self) -> np.ndarray:
         """∂E/∂rotation."""

@@ -7,13 +7,18 @@ import numpy as np
 import scipy.optimize
 
 from tn_cluster.clusters import meanfield
+from tn_cluster.clusters.local import LocalHamiltonian
 from tn_cluster.clusters.sectors import in_rotated_orbitals
 from tn_cluster.runtime.threads import parallel_map
+from tn_cluster.tps.cluster_states import ClusterState, SectorProblem
 from tn_cluster.tps.functional import Frame, Product
-from tn_cluster.tps.symmetry import Symmetry
+from tn_cluster.tps.symmetry import Symmetry, orbital_irreps
 
 TARGET = 1e-7
 """For the gradient, in units where the energy is half its square above the minimum."""
+
+CONVERGED = 1e-6
+"""The scaled gradient that counts as converged. Rounding can stop a search short of its aim."""
 
 _LOWER = 1e-9
 _SOFTEST = 0.05
@@ -29,9 +34,53 @@ def first_product(frame: Frame) -> Product:
 
     def solve(cluster: int) -> np.ndarray:
         local = frame.local(cluster, field, densities[cluster])
-        return local.ground_state(frame.fock[cluster], None, 1e-4).vectors[0]
+        return _ground_state(frame, cluster, local, 1e-4).vector
 
     return Product(frame, parallel_map(solve, range(len(densities))))
+
+
+def relaxed(
+    product: Product, move_orbitals: bool, max_steps: int, report: Callable[[float], None]
+) -> tuple[Product, bool]:
+    """Minimise in rounds, each with fresh curvatures, until no cluster has a lower state.
+
+    `report` gets the energy of each step. The flag says whether the minimum was reached.
+    """
+    steps = 0
+
+    def counted(energy: float) -> None:
+        nonlocal steps
+        steps += 1
+        report(energy)
+
+    length = 8
+    for _ in range(max_steps):
+        if steps >= max_steps:
+            break
+        before = product.energy
+        product, gradient = minimised(
+            product, move_orbitals, min(length, max_steps - steps), counted
+        )
+        length = min(5 * length, 200)
+        stalled = product.energy > before - 1e-14 * abs(before)
+        if gradient < CONVERGED or stalled:
+            lower = reseated(product)
+            if lower is None:
+                # In large units, the energy's last digit hides a larger gradient.
+                return product, gradient < max(CONVERGED, 1e-6 * abs(before) ** 0.5)
+            product = lower
+            counted(product.energy)
+    return product, False
+
+
+def _ground_state(
+    frame: Frame, cluster: int, local: LocalHamiltonian, residual: float
+) -> ClusterState:
+    """Of the irrep and spin that the frame holds the cluster to, if any."""
+    labels = orbital_irreps(frame)[list(frame.partition[cluster])]
+    irrep = None if frame.irreps is None else frame.irreps[cluster]
+    twos = None if frame.spins is None else frame.spins[cluster]
+    return SectorProblem(local, frame.fock[cluster], labels, residual).lowest(irrep, twos)
 
 
 def reseated(product: Product) -> Product | None:
@@ -41,9 +90,8 @@ def reseated(product: Product) -> Product | None:
     """
 
     def lower(state: Product, cluster: int) -> np.ndarray | None:
-        ground = state.local(cluster).ground_state(state.frame.fock[cluster], None, 1e-5)
-        is_lower = ground.energies[0] < state.residual(cluster)[0] - _LOWER
-        return ground.vectors[0] if is_lower else None
+        ground = _ground_state(state.frame, cluster, state.local(cluster), 1e-5)
+        return ground.vector if ground.energy < state.residual(cluster)[0] - _LOWER else None
 
     start = product
     found = parallel_map(lambda cluster: lower(start, cluster), range(len(start.vectors)))

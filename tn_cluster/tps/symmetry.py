@@ -10,6 +10,7 @@ from typing import Self
 
 import numpy as np
 
+from tn_cluster.clusters.multiplets import spin_part
 from tn_cluster.clusters.partition import Sector
 from tn_cluster.clusters.sectors import strings
 from tn_cluster.tps.functional import Frame, Product
@@ -22,46 +23,74 @@ _STRAY_ORBITAL, _STRAY_STATE = 1e-6, 1e-3
 class Symmetry:
     """Each part is trivial unless all the clusters have it."""
 
+    frame: Frame
     labels: np.ndarray  # The irrep of each orbital.
-    masks: list[np.ndarray]  # The determinants of each cluster state's irrep.
+    irreps: tuple[int, ...]  # Of each cluster state: the one that has most of its weight.
+    masks: list[np.ndarray]  # The determinants of that irrep.
     parities: list[int]  # Each cluster state's sign when all spins flip, or 0.
 
     @classmethod
     def of(cls, product: Product) -> Self:
         frame, vectors = product.frame, product.vectors
-        labels, masks = _labels(frame), []
+        labels, irreps, masks = orbital_irreps(frame), [], []
         for orbitals, sector, vector in zip(frame.partition, frame.fock, vectors, strict=True):
-            irreps = _irreps(labels[list(orbitals)], sector)
-            masks.append(irreps == irreps[np.abs(vector).argmax()])
-        if any(np.linalg.norm(v[~m]) > _STRAY_STATE for v, m in zip(vectors, masks, strict=True)):
-            labels, masks = 0 * labels, list(map(np.ones_like, masks))
+            by_determinant = determinant_irreps(labels[list(orbitals)], sector)
+            irreps.append(leading_irrep(by_determinant, vector))
+            masks.append(by_determinant == irreps[-1])
         parities = list(map(_parity, vectors, frame.fock))
-        return cls(labels, masks, parities if all(parities) else [0] * len(parities))
+        parities = parities if all(parities) else [0] * len(parities)
+        return cls(frame, labels, tuple(irreps), masks, parities)
 
     def projected(self, cluster: int, vector: np.ndarray) -> np.ndarray:
         """The part of a vector that has the symmetry of the cluster's state."""
-        vector, parity = vector * self.masks[cluster], self.parities[cluster]
+        frame, parity = self.frame, self.parities[cluster]
+        vector = vector * self.masks[cluster]
+        if frame.spins is not None:
+            norb = len(frame.partition[cluster])
+            return spin_part(norb, frame.fock[cluster], vector, frame.spins[cluster])
         return (vector + parity * _flipped(vector)) / 2 if parity else vector
 
     def cleaned(self, product: Product) -> tuple[Frame, list[np.ndarray]]:
-        """Its orbitals and unit vectors, without their rounding error."""
-        frame, vectors = product.frame, [self.projected(*own) for own in enumerate(product.vectors)]
-        if self.labels.any():
-            allowed = np.array(frame.ham.orbsym)[:, None] == self.labels
-            frame = replace(frame, rotation=frame.rotation * allowed)
-        return frame, [vector / np.linalg.norm(vector) for vector in vectors]
+        """Its orbitals and unit vectors, without their parts of another symmetry."""
+        vectors = [self.projected(*own) for own in enumerate(product.vectors)]
+        return cleaned_frame(product.frame), [own / np.linalg.norm(own) for own in vectors]
 
 
-def _labels(frame: Frame) -> np.ndarray:
-    given = np.array(frame.ham.orbsym or [0] * frame.ham.norb)
+def keeps_point_group(frame: Frame) -> bool:
+    """Whether the Hamiltonian has `orbsym`, and each orbital of the frame lies in one irrep."""
+    if frame.ham.orbsym is None:
+        return False
+    given = np.array(frame.ham.orbsym)
     labels = given[np.abs(frame.rotation).argmax(axis=0)]
-    return labels * (np.abs(frame.rotation[given[:, None] != labels]) < _STRAY_ORBITAL).all()
+    return bool((np.abs(frame.rotation[given[:, None] != labels]) < _STRAY_ORBITAL).all())
 
 
-def _irreps(labels: np.ndarray, sector: Sector) -> np.ndarray:
+def orbital_irreps(frame: Frame) -> np.ndarray:
+    """All 0 unless the frame keeps the point group."""
+    if not keeps_point_group(frame):
+        return np.zeros(frame.ham.norb, int)
+    return np.array(frame.ham.orbsym)[np.abs(frame.rotation).argmax(axis=0)]
+
+
+def cleaned_frame(frame: Frame) -> Frame:
+    """Without the rounding error that mixes irreps."""
+    labels = orbital_irreps(frame)
+    if not labels.any():
+        return frame
+    allowed = np.array(frame.ham.orbsym)[:, None] == labels
+    return replace(frame, rotation=frame.rotation * allowed)
+
+
+def determinant_irreps(labels: np.ndarray, sector: Sector) -> np.ndarray:
+    """The irrep of each determinant, for orbitals with these `labels`."""
     bits = (strings(len(labels), count)[:, None] >> np.arange(len(labels)) & 1 for count in sector)
     alpha, beta = (np.bitwise_xor.reduce(own * labels, axis=1) for own in bits)
     return (alpha[:, None] ^ beta).ravel()
+
+
+def leading_irrep(irreps: np.ndarray, vector: np.ndarray) -> int:
+    """The irrep with most of the vector's weight. `irreps` are its determinants'."""
+    return int(np.bincount(irreps, vector**2).argmax())
 
 
 def _flipped(vector: np.ndarray) -> np.ndarray:

@@ -115,12 +115,12 @@ def test_a_restart_from_another_geometry_solves_the_new_one():
     assert result.energy == pytest.approx(fci_roots(second.hamiltonian)[0][0], abs=1e-9)
 
 
-def test_extra_fock_configurations_reach_what_h_does_not_connect():
+def test_a_fock_configuration_that_h_does_not_connect_is_reached():
     ham = tnc.hubbard([(0, 1), (2, 3)], 1.0, 4.0, nelec=4)
     ref = tnc.cmf(ham, [[0, 1], [2, 3]], [(2, 1), (0, 1)], optimize_orbitals=False)
-    result = tnc.tpsci(ref, 0.0, guess=[[(1, 1), (1, 1)]])
-    assert result.energy == pytest.approx(fci_roots(ham)[0][0], abs=1e-10)
-    assert tnc.tpsci(ref, 0.0).energy > result.energy + 1
+    for guess in ([[(1, 1), (1, 1)]], None):
+        result = tnc.tpsci(ref, 0.0, guess=guess)
+        assert result.energy == pytest.approx(fci_roots(ham)[0][0], abs=1e-10)
 
 
 def test_several_roots_are_those_of_fci():

@@ -1,7 +1,7 @@
 """The first-order interacting space of a vector: H applied to it, screened, outside its space."""
 
 from concurrent.futures import Executor
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from math import inf
 
 import numpy as np
@@ -23,6 +23,7 @@ from tn_cluster.clusters.sectors import sector_size
 from tn_cluster.clusters.space import Space
 from tn_cluster.clusters.targets import Sampling, TargetPlan
 from tn_cluster.runtime import memory
+from tn_cluster.runtime.errors import SolverError
 from tn_cluster.runtime.executors import shared_map
 from tn_cluster.runtime.threads import Scratch, parallel_map, thread_count
 
@@ -46,10 +47,31 @@ class FirstOrder:
     gaps: np.ndarray  # (root, Q): the denominators, which are negative in a sound expansion.
     largest: float  # The largest first-order coefficient of any Q, listed or not,
     largest_at: FockConfiguration  # and where it is.
+    crossed: np.ndarray  # (root r, root s): Σ_Q c1[r, Q] ⟨Q|H|Ψ_s⟩, or zero if sampled.
 
     @property
     def coefficients(self) -> np.ndarray:
         return self.images / self.gaps
+
+    @property
+    def effective(self) -> np.ndarray:
+        """The second-order part of the effective Hamiltonian between the roots."""
+        matrix = (self.crossed + self.crossed.T) / 2
+        np.fill_diagonal(matrix, self.energies)
+        return matrix
+
+    def of_roots(self, roots: np.ndarray, weight: float = 0.0) -> "FirstOrder":
+        """For some roots, with only the Q that have |c1|² above `weight` in one of them."""
+        listed = (self.coefficients[roots] ** 2 > weight).any(axis=0)
+        return replace(
+            self,
+            energies=self.energies[roots],
+            variances=self.variances[roots],
+            space=self.space[listed],
+            images=self.images[np.ix_(roots, listed)],
+            gaps=self.gaps[np.ix_(roots, listed)],
+            crossed=self.crossed[np.ix_(roots, roots)],
+        )
 
 
 def first_order(
@@ -96,6 +118,8 @@ def first_order(
         tasks = [(part, _EXECUTOR_PARTS) for part in range(_EXECUTOR_PARTS)]
         answers = dict(shared_map(executor, _Action, job, _Action.batch, tasks))
         found = [answers[number] for number in range(len(tasks))]
+    if not all(np.isfinite(own.energies).all() for own in found):
+        raise SolverError("The second-order energy is not finite; check the integrals' units.")
     worst = max(found, key=lambda own: own.largest)
     return FirstOrder(
         np.sum([own.energies for own in found], axis=0),
@@ -105,6 +129,7 @@ def first_order(
         np.hstack([own.gaps for own in found]),
         worst.largest,
         worst.largest_at,
+        np.sum([own.crossed for own in found], axis=0) * (sampling is None),
     )
 
 
@@ -144,7 +169,7 @@ class _Action:
         """One of several parts of the targets."""
         (*_, kets, _, zeroth, _), (targets, tasks, odds) = self._arguments, self.plan.batch(*part)
 
-        def perturb(chosen: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        def perturb(chosen: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
             found = perturb_targets(*self._arguments, targets, chosen, *self._scratch.get())
             self._held += len(found[0])
             memory.require(
@@ -152,7 +177,8 @@ class _Action:
             )
             return found
 
-        labels, numbers = map(np.concatenate, zip(*parallel_map(perturb, tasks), strict=True))
+        *listed, crossed = zip(*parallel_map(perturb, tasks), strict=True)
+        labels, numbers = map(np.concatenate, listed)
         gaps, shares = zeroth[:, None] - numbers[:, -1], targets.energies / odds[:, None]
         return FirstOrder(
             shares.sum(axis=0),
@@ -164,6 +190,7 @@ class _Action:
             tuple(map(tuple, targets.focks[targets.largest.argmax()].tolist()))
             if len(odds)
             else (),
+            np.sum(crossed, axis=0),
         )
 
 

@@ -2,14 +2,17 @@
 
 from collections.abc import Iterable, Mapping
 from dataclasses import dataclass, field, replace
+from functools import cached_property
 from math import comb
 from typing import Self
 
 import numpy as np
 
+from tn_cluster.clusters.irreps import determinant_irreps, eigh_by_irrep, leading_irreps
 from tn_cluster.clusters.local import Excited, LocalHamiltonian
 from tn_cluster.clusters.partition import Sector
 from tn_cluster.clusters.sectors import sector_size
+from tn_cluster.clusters.space import Space
 from tn_cluster.runtime import memory
 from tn_cluster.runtime.threads import parallel_map
 
@@ -37,6 +40,10 @@ class Block:
         matrix = vectors.T @ images
         return cls(np.ascontiguousarray(vectors), matrix.diagonal().copy(), matrix)
 
+    @cached_property
+    def leading_determinants(self) -> np.ndarray:
+        return np.abs(self.vectors).argmax(axis=0)
+
     def images(self, states: np.ndarray) -> np.ndarray:
         """F_I on the chosen states, projected on the block, as columns over determinants."""
         if self.matrix is None:
@@ -56,7 +63,8 @@ class Basis:
 
     `anchors` picks the first state where the lowest level of a sector is degenerate. A `truncated`
     basis has no states beyond its `blocks`. In a `mirrored` one, the states of (nβ, nα) are those
-    of (nα, nβ) with every spin flipped.
+    of (nα, nβ) with every spin flipped. With `orbsym`, the irreps of each cluster's orbitals, every
+    state has one irrep.
     """
 
     local: tuple[LocalHamiltonian, ...]
@@ -64,6 +72,7 @@ class Basis:
     anchors: Mapping[Place, np.ndarray] = field(default_factory=dict)
     truncated: bool = False
     mirrored: bool = False
+    orbsym: tuple[np.ndarray, ...] | None = None
 
     def __getitem__(self, place: Place) -> Block:
         if place not in self.blocks:
@@ -75,6 +84,27 @@ class Basis:
         if self.truncated:
             return len(self.blocks[place].energies) if place in self.blocks else 0
         return sector_size(self.local[place[0]].norb, place[1])
+
+    def determinant_irreps(self, place: Place) -> np.ndarray:
+        cluster, sector = place
+        if self.orbsym is None:
+            return np.zeros(sector_size(self.local[cluster].norb, sector), int)
+        return determinant_irreps(self.orbsym[cluster], sector)
+
+    def irreps(self, place: Place) -> np.ndarray:
+        """The irrep of each state of a sector."""
+        if self.orbsym is None:
+            return np.zeros(len(self[place].energies), int)
+        return self.determinant_irreps(place)[self[place].leading_determinants]
+
+    def irreps_of(self, space: Space) -> np.ndarray:
+        """The irrep of each product state."""
+        irreps = np.zeros(len(space), int)
+        for cluster in range(0 if self.orbsym is None else len(self.local)):
+            use = space.in_use(cluster)
+            used = [self.irreps((cluster, sector))[own] for sector, own in use.sectors.items()]
+            irreps ^= np.concatenate(used)[use.numbers]
+        return irreps
 
     def require(self, places: Iterable[Place]) -> list[Place]:
         """Those of `places` that are still to be made, largest first, if they fit in memory."""
@@ -122,16 +152,21 @@ class Basis:
 
     def _eigenstates(self, place: Place) -> Block:
         local, sector = self.local[place[0]], place[1]
-        matrix = local.dense(sector)
-        if self.mirrored and sector[0] == sector[1] and len(matrix) > 50:
+        matrix, irreps = local.dense(sector), self.determinant_irreps(place)
+        if self.mirrored and sector[0] == sector[1] and len(matrix) > 50 and not irreps.any():
             energies, vectors = _by_spin_parity(matrix)
         else:
-            energies, vectors = np.linalg.eigh(matrix)
+            energies, vectors = eigh_by_irrep(matrix, irreps)
         if place in self.anchors:
             level = int((energies < energies[0] + _DEGENERATE).sum())
             overlaps = vectors[:, :level].T @ self.anchors[place]
-            turn = np.linalg.qr(overlaps[:, None], mode="complete").Q
-            vectors[:, :level] = vectors[:, :level] @ turn
+            # The state most like the anchor goes first, and only those of its irrep mix with it.
+            order = np.argsort(-np.abs(overlaps), kind="stable")
+            vectors[:, :level], overlaps = vectors[:, order], overlaps[order]
+            level_irreps = leading_irreps(vectors[:, :level], irreps)
+            (alike,) = np.nonzero(level_irreps == level_irreps[0])
+            turn = np.linalg.qr(overlaps[alike, None], mode="complete").Q
+            vectors[:, alike] = vectors[:, alike] @ turn
             if level > 1:
                 return Block.spanning(local, sector, vectors)
         return Block(np.ascontiguousarray(vectors), energies)

@@ -10,6 +10,7 @@ from tn_cluster.clusters.kernels.perturbation import Levels
 from tn_cluster.clusters.kinds import DENSITY
 from tn_cluster.clusters.links import links
 from tn_cluster.clusters.packing import grouped
+from tn_cluster.clusters.partition import Sector
 from tn_cluster.clusters.space import Space
 from tn_cluster.clusters.terms import TermTable
 from tn_cluster.runtime import memory
@@ -44,7 +45,8 @@ def levels(table: TermTable, basis: Basis, places: Iterable[Place], partitioning
 
     def fill(number: int) -> None:
         place, rows = ordered[number], slice(edges[number], edges[number + 1])
-        change = _densities(basis, place) - table.densities[place[0]].ravel()
+        own = state_densities(basis.local[place[0]].norb, place[1], basis[place].vectors)
+        change = own - table.densities[place[0]].ravel()
         densities[rows, : change.shape[1]] = change
         for partner, term in enumerate(terms[owners == place[0]]):
             fields[rows, partner, : table.shapes[term, 1]] = change @ table.block(term)
@@ -87,12 +89,11 @@ def reduced_density(states: np.ndarray, rest: np.ndarray, vectors: np.ndarray) -
     return np.sum([(side @ side.T).toarray() for side in sides], axis=0)
 
 
-def _densities(basis: Basis, place: Place) -> np.ndarray:
-    """⟨p†q⟩ of each spin in every state of a sector, as (state, product)."""
-    norb, vectors = basis.local[place[0]].norb, basis[place].vectors
-    table = links(norb, place[1], DENSITY)
-    out = np.zeros((vectors.shape[1], 2 * norb**2 + 1))
-    for members in grouped(table[:, 2:3]).members():
-        bra, ket, product, sign = table[members].T
-        out[:, product[0]] = sign @ (vectors[bra] * vectors[ket])
-    return out[:, 1:]  # Product 0 is the identity.
+def state_densities(norb: int, sector: Sector, vectors: np.ndarray) -> np.ndarray:
+    """⟨p†q⟩ of each spin in every column of `vectors`, as (state, product)."""
+    bra, ket, product, sign = links(norb, sector, DENSITY).T
+    shape = 2 * norb**2 + 1, len(bra)
+    summing = scipy.sparse.csr_array((sign.astype(float), (product, np.arange(len(bra)))), shape)
+    parts = np.array_split(vectors, len(bra) * vectors.shape[1] // (1 << 18) + 1, axis=1)
+    densities = np.hstack([summing @ (part[bra] * part[ket]) for part in parts])
+    return densities[1:].T  # Product 0 is the identity.

@@ -4,6 +4,7 @@ from collections.abc import Callable, Iterator, Sequence
 from typing import NamedTuple
 
 import numpy as np
+import scipy.linalg
 
 from tn_cluster.clusters.basis import Basis
 from tn_cluster.clusters.couplings import Couplings
@@ -86,10 +87,10 @@ class ProjectedHamiltonian:
 
         `added` is a further operator on rows, and `shift` stands for its diagonal.
         """
-        if len(self.diagonal) <= _DENSE_DIM:
+        if self._suits_dense(len(guesses)):
             matrix = self.dense() + added(np.eye(len(self.diagonal))) if added else self.dense()
-            energies, vectors = np.linalg.eigh(matrix)
-            return Roots(energies[: len(guesses)], vectors.T[: len(guesses)].copy(), True)
+            energies, vectors = scipy.linalg.eigh(matrix, subset_by_index=(0, len(guesses) - 1))
+            return Roots(energies, np.ascontiguousarray(vectors.T), True)
 
         def total(own: Callable[[np.ndarray], np.ndarray]) -> Callable[[np.ndarray], np.ndarray]:
             return own if added is None else lambda rows: own(rows) + added(rows)
@@ -98,6 +99,12 @@ class ProjectedHamiltonian:
         if self.is_stored:
             return lowest_roots(exact, diagonal, guesses, residual, blocks=True)
         return guided_roots(exact, total(self._stored_part), diagonal, guesses, residual)
+
+    def _suits_dense(self, nroots: int) -> bool:
+        """For many roots, Davidson pays only in a larger space."""
+        dim = len(self.diagonal)
+        has_room = self.is_stored and 100 * dim**2 < memory.budget()
+        return dim <= _DENSE_DIM or (has_room and dim <= _DENSE_DIM * min(nroots, 6))
 
 
 def quadratic_form(couplings: Couplings, basis: Basis, space: Space, vectors: np.ndarray) -> float:

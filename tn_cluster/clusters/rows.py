@@ -58,12 +58,20 @@ def multiplied(pieces: list[Rows], vectors: np.ndarray) -> np.ndarray:
     """These rows and their transpose, on each row of `vectors`."""
     shares = 1 if _bytes(pieces) * len(vectors) < 4e6 else thread_count()
 
+    n_fours = (len(vectors) + 2) // 4  # One vector that is left over goes alone.
+    fours = np.zeros((4 * n_fours, vectors.shape[1]))
+    fours[: len(vectors)] = vectors[: len(fours)]
+    fours = np.ascontiguousarray(fours.reshape(n_fours, 4, vectors.shape[1]).transpose(0, 2, 1))
+
     def share(number: int) -> np.ndarray:
-        out = np.zeros_like(vectors)
+        images, last = np.zeros_like(fours), np.zeros_like(vectors[4 * n_fours :])
         for piece in pieces[number::shares]:
-            for vector, image in zip(vectors, out, strict=True):
-                elements.multiply_rows(*piece, vector, image)
-        return out
+            for four, image in zip(fours, images, strict=True):
+                elements.multiply_columns(*piece, four, image)
+            if len(last):
+                elements.multiply_rows(*piece, vectors[-1], last[0])
+        in_rows = images.transpose(0, 2, 1).reshape(-1, vectors.shape[1])
+        return np.vstack([in_rows, last])[: len(vectors)]
 
     return share(0) if shares == 1 else np.sum(parallel_map(share, range(shares)), axis=0)
 

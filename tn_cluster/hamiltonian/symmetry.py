@@ -82,14 +82,14 @@ def rotated_labels(labels: Labels, u: np.ndarray) -> Labels | None:
     return None if mixed else tuple(new.tolist())
 
 
-def hidden_labels(h1: np.ndarray, eri: np.ndarray) -> Labels | None:
-    """Labels that the integrals obey to 1e-5 though nobody gave them, as canonical orbitals do."""
+def hidden_labels(h1: np.ndarray, eri: np.ndarray, zero: float = HIDDEN) -> Labels | None:
+    """Labels that nobody gave, and that every integral above `zero` obeys."""
     from scipy.sparse.csgraph import connected_components
 
     # One bit for each group of orbitals; every integral that is not zero removes one.
-    labels = 1 << np.minimum(connected_components(np.abs(h1) > HIDDEN)[1], 62).astype(np.int64)
+    labels = 1 << np.minimum(connected_components(np.abs(h1) > zero)[1], 62).astype(np.int64)
     for p, block in enumerate(eri):
-        q, r, s = np.nonzero(np.abs(block) > HIDDEN)
+        q, r, s = np.nonzero(np.abs(block) > zero)
         while (broken := labels[p] ^ labels[q] ^ labels[r] ^ labels[s]).any():
             value = broken[broken != 0][0]
             labels = np.where(labels & (value & -value), labels ^ value, labels)

@@ -1,23 +1,29 @@
 """What every method on top of the cluster mean field starts from."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
+from functools import cached_property
 from typing import Any, Self
 
 import numpy as np
 
+from tn_cluster.clusters import meanfield
 from tn_cluster.clusters.action import FirstOrder, first_order
 from tn_cluster.clusters.basis import Basis
 from tn_cluster.clusters.couplings import Couplings, couplings
+from tn_cluster.clusters.irreps import leading_irreps
 from tn_cluster.clusters.kinds import IDENTITY, KINDS
 from tn_cluster.clusters.levels import mean_field_energies
 from tn_cluster.clusters.links import reached
 from tn_cluster.clusters.partition import FockConfiguration
 from tn_cluster.clusters.space import Space
 from tn_cluster.clusters.terms import term_table
-from tn_cluster.hamiltonian import Hamiltonian
+from tn_cluster.hamiltonian import Hamiltonian, symmetry
 from tn_cluster.runtime.errors import InputError
 from tn_cluster.tps.cmf import CMFResult, cmf
 from tn_cluster.tps.truncation import Truncation
+
+_ZERO = 1e-7
+"""Integrals and densities below this break no symmetry."""
 
 
 def checked_reference(ref: Any, caller: str) -> CMFResult:
@@ -44,15 +50,17 @@ def mean_field_problem(
     """
     table = term_table(ref.hamiltonian, ref.clusters, ref.densities)
     anchors = {(i, ref.occupations[i]): vector for i, vector in enumerate(ref.vectors)}
+    orbsym = _cluster_orbsym(ref)
     if truncation is not None and earlier is not None:  # A restart brings its own states.
-        return couplings(table), Basis(table.local, truncated=True)
+        return couplings(table), Basis(table.local, truncated=True, orbsym=orbsym)
     if truncation is not None:
-        return couplings(table), truncation.basis(ref, table.local, focks)
+        return couplings(table), truncation.basis(ref, table.local, focks, orbsym)
     unpolarised = all(np.abs(own.h1[0] - own.h1[1]).max() < 1e-10 for own in table.local)
     basis = Basis(
         table.local,
         anchors=anchors,
         mirrored=unpolarised and all(a == b for a, b in ref.occupations),
+        orbsym=orbsym,
     )
     kinds = range(len(KINDS)) if len(ref.clusters) > 1 else [IDENTITY]
     basis.require(
@@ -62,6 +70,30 @@ def mean_field_problem(
         for kind in kinds
     )
     return couplings(table), basis
+
+
+def has_symmetry(ref: CMFResult) -> bool:
+    """Whether its orbitals have declared irreps, which its mean field obeys too."""
+    labels = ref.hamiltonian.orbsym
+    return (
+        labels is not None and not (_density(ref)[np.not_equal.outer(labels, labels)] > _ZERO).any()
+    )
+
+
+def _density(ref: CMFResult) -> np.ndarray:
+    """The size of each element of the mean field's density, in the spin where it is larger."""
+    return np.abs(meanfield.assembled(ref.clusters, ref.densities)).max(axis=0)
+
+
+def _cluster_orbsym(ref: CMFResult) -> tuple[np.ndarray, ...] | None:
+    """The irreps of each cluster's orbitals, declared or not, if the mean field obeys them too."""
+    ham = ref.hamiltonian
+    labels = ham.orbsym
+    if not has_symmetry(ref):
+        labels = symmetry.hidden_labels(np.maximum(np.abs(ham.h1), _density(ref)), ham.eri, _ZERO)
+    if labels is None:
+        return None
+    return tuple(np.array(labels)[list(orbitals)] for orbitals in ref.clusters)
 
 
 @dataclass(frozen=True, eq=False)
@@ -78,6 +110,19 @@ class Solution:
     def of_reference(cls, ref: CMFResult, basis: Basis) -> Self:
         """The mean-field state, which is the first state of each of its sectors."""
         return cls(basis, Space.of([ref.occupations]), np.ones((1, 1)), np.array([ref.energy]))
+
+    @cached_property
+    def irreps(self) -> np.ndarray:
+        """Of each root, by the labels of the basis."""
+        return leading_irreps(self.vectors.T, self.basis.irreps_of(self.space))
+
+    def of_roots(self, roots: np.ndarray) -> Self:
+        return replace(self, vectors=self.vectors[roots], energies=self.energies[roots])
+
+    def trimmed(self, weight: float = 0.0) -> Self:
+        """Without the product states whose weight is at most this in every root."""
+        (rows,) = np.nonzero((self.vectors**2 > weight).any(axis=0))
+        return replace(self, space=self.space[rows], vectors=self.vectors.take(rows, axis=1))
 
     def joined(self, found: FirstOrder) -> tuple[Space, np.ndarray]:
         """The space and the vectors to first order, with no intruder's coefficient in full."""

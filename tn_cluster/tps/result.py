@@ -26,7 +26,7 @@ from tn_cluster.tps.character import roots_table
 from tn_cluster.tps.cmf import CMFResult
 from tn_cluster.tps.problem import Solution
 from tn_cluster.tps.selection import Thresholds
-from tn_cluster.tps.spin import spin_squares
+from tn_cluster.tps.squares import SpinSquare
 from tn_cluster.tps.truncation import Truncation
 from tn_cluster.tps.tucker import cluster_densities, natural_states
 
@@ -84,7 +84,7 @@ class TPSCIResult(Result):
     @cached_property
     def spin_squares(self) -> np.ndarray:
         with threaded():
-            return spin_squares(self.reference, self._solution)
+            return SpinSquare(self.reference).of_roots(self._solution)
 
     def transition_density(self, bra: int, ket: int = 0) -> np.ndarray:
         """⟨bra|q†p|ket⟩ between two roots, spin-summed, in the orbitals of `.hamiltonian`."""

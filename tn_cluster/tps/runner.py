@@ -1,7 +1,7 @@
 """The selected CI runs of one TPSCI call, and the rotations between them."""
 
 from collections.abc import Callable
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field
 
 import numpy as np
 
@@ -9,34 +9,54 @@ from tn_cluster.clusters.action import FirstOrder
 from tn_cluster.clusters.basis import Basis
 from tn_cluster.clusters.couplings import Couplings
 from tn_cluster.clusters.partition import FockConfiguration
-from tn_cluster.clusters.projected import ProjectedHamiltonian
 from tn_cluster.clusters.space import Space
+from tn_cluster.hamiltonian.target import Target
+from tn_cluster.runtime.errors import MemoryBudgetError
 from tn_cluster.runtime.progress import Progress
 from tn_cluster.tps import start, tucker
+from tn_cluster.tps.eigensolver import Eigensolver
+from tn_cluster.tps.penalty import Penalty
 from tn_cluster.tps.problem import Solution
-from tn_cluster.tps.selection import Thresholds, grow, solved
-from tn_cluster.tps.spin import SpinTarget
+from tn_cluster.tps.rivals import Standings, most_rivals
+from tn_cluster.tps.scouting import SCOUTING_EPS, Scout
+from tn_cluster.tps.selection import Thresholds, grow
 
 MAX_ROTATIONS = 20
+
+_RIVAL_EPS = SCOUTING_EPS[-1] * 0.1 ** np.arange(1, 6)
+"""On the way to a tighter threshold, rivals are judged again at each of these."""
 
 
 @dataclass
 class Runner:
-    """`best` is the lowest step so far. The first run has `spare` more roots than are wanted.
-
-    A root that starts too high would otherwise never be improved, and so be skipped.
-    """
+    """Its solutions hold the wanted roots and their rivals. `best` is the lowest step so far."""
 
     terms: Couplings
     focks: tuple[FockConfiguration, ...]
-    nroots: int
-    spare: int
-    spin: SpinTarget | None
+    target: Target
+    penalty: Penalty | None
     partitioning: str
     progress: Progress
     on_step: Callable[[Solution, Thresholds], None]
     best: tuple[Solution, Thresholds] | None = None
     has_rotated: bool = False
+    problems: list[str] = field(default_factory=list)
+    _judged_at: float = SCOUTING_EPS[-1]
+
+    def to_threshold(
+        self,
+        basis: Basis,
+        earlier: Solution | None,
+        final: Thresholds,
+        bootstrap: float,
+        rotations: int | None,
+    ) -> Solution:
+        """With this many rotations, or with None as many as make the energy steady."""
+        if rotations is not None:
+            return self.bootstrapped(basis, earlier, final, bootstrap, rotations)
+        loose = final.loosened(bootstrap)
+        solution = self._self_consistent(self.first(basis, earlier, loose, final), loose)
+        return self.continued(solution, final, "final run")
 
     def bootstrapped(
         self,
@@ -50,53 +70,49 @@ class Runner:
             final.loosened(factor)
             for factor in np.geomspace(1, bootstrap, rotations + 1)[::-1].tolist()
         ]
-        solution = self.first(basis, earlier, steps[0])
+        solution = self.first(basis, earlier, steps[0], final)
         for number in range(1, rotations + 1):
             solution = self.after_rotation(solution, steps[number - 1], steps[number], number)
-        return self.without_spares(solution)
+        return solution
 
-    def self_consistent(self, solution: Solution, thresholds: Thresholds) -> tuple[Solution, bool]:
-        extrapolator = tucker.Extrapolator()
+    def _self_consistent(self, solution: Solution, thresholds: Thresholds) -> Solution:
+        extrapolator, nroots = tucker.Extrapolator(), self.target.nroots
         for number in range(1, MAX_ROTATIONS + 1):
-            previous = solution.energies.mean()
+            previous = solution.energies[:nroots].mean()
             solution = self.after_rotation(solution, thresholds, thresholds, number, extrapolator)
+            change = abs(solution.energies[:nroots].mean() - previous)
             # A few states cross the threshold in every run, so the energy is no steadier than this.
-            if abs(solution.energies.mean() - previous) < max(10 * thresholds.select, 1e-9):
-                return solution, True
-        return solution, False
+            if change < max(10 * thresholds.select, 1e-9):
+                return solution
+        self.problems.append(f"The energy still changed after {MAX_ROTATIONS} Tucker rotations")
+        return solution
 
-    def first(self, basis: Basis, earlier: Solution | None, thresholds: Thresholds) -> Solution:
+    def first(
+        self, basis: Basis, earlier: Solution | None, thresholds: Thresholds, final: Thresholds
+    ) -> Solution:
+        """The first run, from what scouting finds and from any `earlier` solution."""
         if earlier is None:
-            return self._grown(basis, None, np.empty((0, 0)), thresholds, "mean-field basis", True)
-        is_short = len(earlier.energies) < self.nroots
-        return self._grown(
-            start.inherited(basis, earlier),
-            earlier.space,
-            earlier.vectors,
-            thresholds,
-            "restart",
-            is_short,
-        )
+            scouted = self._scouted(basis, final)
+            space = scouted.space.joined(Space.of(self.focks)).unique()
+            guesses = start.padded(scouted.vectors, space)
+            return self._tightened(basis, space, guesses, thresholds, "mean-field basis")
+        inherited = start.inherited(basis, earlier, self.target)
+        guesses = start.of_wanted_irrep(inherited, earlier, self.target)
+        if len(guesses):
+            solver = self.solver(inherited)
+            self._record(solver.solved(earlier.space, guesses, final.residual), final, "restart")
+        scouted = self._scouted(inherited if basis.truncated else basis, final)
+        space, guesses = start.merged(inherited, earlier.space, guesses, scouted)
+        return self._tightened(inherited, space, guesses, thresholds, "restart")
 
     def continued(self, earlier: Solution, thresholds: Thresholds, stage: str) -> Solution:
-        return self._grown(earlier.basis, earlier.space, earlier.vectors, thresholds, stage)
+        return self._tightened(earlier.basis, earlier.space, earlier.vectors, thresholds, stage)
 
     def extended(
-        self,
-        earlier: Solution,
-        found: FirstOrder,
-        matrix: ProjectedHamiltonian,
-        thresholds: Thresholds,
+        self, earlier: Solution, found: FirstOrder, solver: Eigensolver, thresholds: Thresholds
     ) -> Solution:
-        """One step, with the states that are `found` already. `matrix` is kept between steps."""
-        solution = solved(
-            self.terms,
-            matrix,
-            earlier.basis,
-            *earlier.joined(found),
-            thresholds.residual,
-            self.spin,
-        )
+        """One step, with the states that are `found` already. `solver` is kept between steps."""
+        solution = solver.solved(*earlier.joined(found), thresholds.residual)
         self._record(solution, thresholds, "tightening")
         return solution
 
@@ -115,55 +131,63 @@ class Runner:
         basis = tucker.rotated(
             solution.basis, densities, max(10 * tucker.FIRST_ORDER_WEIGHT * old.select, 1e-14)
         )
-        self.has_rotated, stage = True, f"Tucker basis {number}"
-        known, vectors = tucker.carried_over(solution, basis)
-        if len(vectors) > self.nroots:  # The spare roots are judged in the better basis.
-            solution = self._grown(
-                basis,
-                known,
-                vectors,
-                new.loosened(max(old.select / 10 / (new.select or 1), 1)),
-                stage,
-                count=len(vectors),
-            )
-            known, vectors = solution.space, solution.vectors
-        return self._grown(basis, known, vectors, new, stage)
-
-    def without_spares(self, solution: Solution) -> Solution:
-        return replace(
-            solution,
-            vectors=solution.vectors[: self.nroots],
-            energies=solution.energies[: self.nroots],
+        self.has_rotated = True
+        space, guesses = tucker.carried_over(
+            solution, basis, float(np.clip(new.select, 1e-5, 1e-3))
         )
+        return self._tightened(basis, space, guesses, new, f"Tucker basis {number}")
+
+    def solver(self, basis: Basis) -> Eigensolver:
+        return Eigensolver(self.terms, basis, self.penalty, self.target.nroots)
+
+    def _scouted(self, basis: Basis, final: Thresholds) -> Solution:
+        """The roots to start from: the reference alone, if nothing comes near it."""
+        self.progress.announce("scouting")
+
+        def report(solution: Solution, thresholds: Thresholds) -> None:
+            self._record(solution, thresholds, "scouting")
+
+        scout = Scout(self.terms, basis, self.focks, self.target, self.penalty, report)
+        try:
+            if not scout.is_unchallenged():
+                return scout.contenders(final)[0]
+        except MemoryBudgetError as error:
+            if self.best is not None or self.target.nroots > 1 or self.target.wfnsym is not None:
+                raise
+            self.problems.append(f"{error} So no lower state was looked for")
+        return Solution(basis, Space.of(self.focks[:1]), np.ones((1, 1)), np.zeros(1))
+
+    def _tightened(
+        self, basis: Basis, space: Space, guesses: np.ndarray, thresholds: Thresholds, stage: str
+    ) -> Solution:
+        """A run at `thresholds`, after looser ones for as long as those may drop rivals."""
+        nroots, solver = self.target.nroots, self.solver(basis)
+        for eps in _RIVAL_EPS.tolist():
+            if len(guesses) > nroots and 3 * thresholds.select < eps < self._judged_at / 3:
+                loose, self._judged_at = Thresholds.of(eps), eps
+                solution = self._grown(solver, space, guesses, loose, stage)
+                found = solution.perturbed(self.terms, self.partitioning, screen=loose.screen)
+                roots = Standings.of(solution, found).carried(nroots, most_rivals(eps))
+                space, guesses = solution.space, solution.vectors[roots]
+        return self._grown(solver, space, guesses, thresholds, stage)
 
     def _grown(
         self,
-        basis: Basis,
-        known: Space | None,
-        vectors: np.ndarray,
+        solver: Eigensolver,
+        space: Space,
+        guesses: np.ndarray,
         thresholds: Thresholds,
         stage: str,
-        is_cold: bool = False,
-        count: int | None = None,
     ) -> Solution:
-        """One run. `vectors` are over the `known` product states, and may be too few."""
-        count, excited = (
-            count or self.nroots + self.spare * is_cold,
-            is_cold and (self.nroots > 1 or self.spin is not None),
-        )
-        space = start.first_space(self.terms, basis, self.focks, count, known, excited)
-        guesses = np.random.default_rng(0).normal(size=(count, len(space)))
-        for guess, vector in zip(guesses, vectors, strict=False):
-            guess[:] = np.pad(vector, (0, len(space) - len(vector)))
-        for solution in grow(
-            self.terms, basis, space, guesses, thresholds, self.partitioning, self.spin
-        ):
+        for solution in grow(solver, space, guesses, thresholds, self.partitioning):
             self._record(solution, thresholds, stage)
         return solution
 
     def _record(self, solution: Solution, thresholds: Thresholds, stage: str) -> None:
         self.progress.record(stage, solution.energies[0], len(solution.space))
-        wanted = self.without_spares(solution)
+        if len(solution.energies) < self.target.nroots:
+            return
+        wanted = solution.of_roots(np.arange(self.target.nroots))
         if self.best is None or wanted.energies.sum() <= self.best[0].energies.sum() + 1e-10:
             self.best = wanted, thresholds
             self.on_step(*self.best)

@@ -1,20 +1,18 @@
 """Selected CI in a fixed cluster basis: diagonalise, search, add, and repeat."""
 
 from collections.abc import Iterator
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from math import sqrt
 from typing import Any, Self
 
 import numpy as np
 
-from tn_cluster.clusters.basis import Basis
-from tn_cluster.clusters.couplings import Couplings
-from tn_cluster.clusters.projected import ProjectedHamiltonian
 from tn_cluster.clusters.space import Space
 from tn_cluster.runtime.checks import threshold
-from tn_cluster.runtime.davidson import generic_vector
+from tn_cluster.tps.eigensolver import Eigensolver
 from tn_cluster.tps.problem import Solution
-from tn_cluster.tps.spin import SpinTarget
+
+MOST_ROUNDS = 200
 
 
 @dataclass(frozen=True)
@@ -50,30 +48,28 @@ class Thresholds:
 
 
 def grow(
-    terms: Couplings,
-    basis: Basis,
+    solver: Eigensolver,
     space: Space,
     guesses: np.ndarray,
     thresholds: Thresholds,
     partitioning: str,
-    spin: SpinTarget | None = None,
 ) -> Iterator[Solution]:
     """Enlarge `space` until the product states with |c1|² above ε are in it, or no longer matter.
 
     There is one root for each row of `guesses`.
     """
-    matrix = ProjectedHamiltonian(terms, basis)
-    previous, last_gain = np.full(len(guesses), np.inf), np.inf
-    while True:
-        solution = solved(terms, matrix, basis, space, guesses, thresholds.residual, spin)
+    previous, last_gain = np.empty(0), np.inf
+    for _ in range(MOST_ROUNDS):
+        solution = solver.solved(space, guesses, thresholds.residual)
         yield solution
+        is_comparable = len(previous) == len(solution.energies)
+        gain = float((previous - solution.energies).max()) if is_comparable else np.inf
         # Gains fall geometrically. Stop once the next is worth 100 states at the threshold.
-        gain = float((previous - solution.energies).max())
         expected = gain * np.clip(gain / last_gain, 0.1, 1) if 0 < last_gain < np.inf else gain
         if expected < 100 * thresholds.select:
             return
         found = solution.perturbed(
-            terms,
+            solver.terms,
             partitioning,
             screen=thresholds.screen,
             search=thresholds.search,
@@ -81,34 +77,6 @@ def grow(
         )
         if not len(found.space):
             return
-        (space, guesses), previous, last_gain = solution.joined(found), solution.energies, gain
-
-
-def solved(
-    terms: Couplings,
-    matrix: ProjectedHamiltonian,
-    basis: Basis,
-    space: Space,
-    guesses: np.ndarray,
-    residual: float,
-    spin: SpinTarget | None,
-) -> Solution:
-    """The lowest roots in `space`, to which `matrix` is extended."""
-    matrix.extend_to(space, guesses)
-    start = _without_symmetry(guesses, matrix.diagonal)
-    if spin is None:
-        roots = matrix.lowest(start, residual)
-    else:
-        roots = spin.lowest(matrix, basis, space, start, residual)
-    energies = roots.energies + terms.table.constant
-    return Solution(basis, space, _signed(roots.vectors), energies, roots.converged)
-
-
-def _without_symmetry(guesses: np.ndarray, diagonal: np.ndarray) -> np.ndarray:
-    """Davidson keeps the spin of its guess, and would miss a lower root of another spin."""
-    return guesses + 0.02 * generic_vector(diagonal)
-
-
-def _signed(vectors: np.ndarray) -> np.ndarray:
-    leading = np.take_along_axis(vectors, np.abs(vectors).argmax(axis=1)[:, None], axis=1)
-    return vectors * np.sign(leading)
+        space, guesses = solution.joined(found)
+        previous, last_gain = solution.energies, gain
+    yield replace(solution, converged=False)

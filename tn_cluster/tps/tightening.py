@@ -1,20 +1,22 @@
 """TPSCI to a tolerance: tighten, extrapolate, and stop when the estimated error is small enough."""
 
 from collections.abc import Callable, Iterator
-from typing import NamedTuple
+from typing import NamedTuple, Self
 
 import numpy as np
 
 from tn_cluster.clusters.action import FirstOrder
 from tn_cluster.clusters.basis import Basis
-from tn_cluster.clusters.projected import ProjectedHamiltonian
-from tn_cluster.runtime.errors import InputError
-from tn_cluster.runtime.fit import fitted
+from tn_cluster.tps import error_bar
+from tn_cluster.tps.error_bar import Point
 from tn_cluster.tps.problem import Solution
+from tn_cluster.tps.rivals import Standings, most_rivals
 from tn_cluster.tps.runner import Runner
 from tn_cluster.tps.selection import Thresholds
 
 FIRST_EPS, LAST_EPS, STEP = 2e-5, 1e-16, 4.0
+
+_MOST_STEPS = 80
 
 
 class Estimate(NamedTuple):
@@ -26,6 +28,21 @@ class Estimate(NamedTuple):
     energies: np.ndarray
     errors: np.ndarray
 
+    @classmethod
+    def variational(cls, solution: Solution, thresholds: Thresholds) -> Self:
+        return cls(solution, thresholds, None, solution.energies, np.zeros(len(solution.energies)))
+
+    def of_roots(self, roots: np.ndarray) -> "Estimate":
+        """For these roots alone, by rising energy."""
+        roots = roots[np.argsort(self.energies[roots].round(10), kind="stable")]
+        solution = self.solution.of_roots(roots)
+        if len(roots) < len(self.energies):
+            solution = solution.trimmed()
+        second_order = self.second_order and self.second_order.of_roots(roots, np.inf)
+        return Estimate(
+            solution, self.thresholds, second_order, self.energies[roots], self.errors[roots]
+        )
+
 
 def estimates(
     run: Runner,
@@ -35,46 +52,43 @@ def estimates(
     rotations: int,
     perturb: Callable[[Solution, Thresholds, float], FirstOrder],
 ) -> Iterator[Estimate]:
-    """Each with ε a quarter of the last. The line goes through the last three in one basis.
+    """Yield ever better estimates of the FCI energies. Each step divides ε by four.
 
     The pass that gives a step's correction also selects the next step's states. The first basis
     lasts three steps, and each later one a step more, since rotating again gains less and less.
     """
-    thresholds, solution = first, run.bootstrapped(basis, earlier, first, 10.0, rotations)
-    points: list[tuple[np.ndarray, np.ndarray]] = []
-    later, matrix = 0, ProjectedHamiltonian(run.terms, solution.basis)
-    while True:
+    nroots, thresholds = run.target.nroots, first
+    solution = run.bootstrapped(basis, earlier, first, 10.0, rotations)
+    solver = run.solver(solution.basis)
+    series: dict[tuple[int, int], list[Point]] = {}  # By irrep, and place within it.
+    n_bases, n_steps = 1, 0
+    for _ in range(_MOST_STEPS):
         found = perturb(solution, thresholds, thresholds.select / STEP)
-        points.append((np.abs(found.energies), solution.energies + found.energies))
-        limits = [_limit(*np.array(points[-3:])[:, :, root].T) for root in range(run.nroots)]
-        energies, errors = np.transpose(limits)
-        yield Estimate(
-            solution, thresholds, found, energies, np.hypot(errors, 2 * found.variances**0.5)
-        )
+        standings = Standings.of(solution, found)
+        points = error_bar.points(solution, found, standings)
+        for name, point in zip(standings.names(), points, strict=True):
+            series.setdefault(name, []).append(point)
+        limits, errors = np.transpose([error_bar.limit(series[name]) for name in standings.names()])
+        errors = error_bar.with_crossings(limits, np.hypot(errors, 2 * found.variances**0.5))
+        lowest = np.argsort(limits.round(10), kind="stable")[:nroots]
+        yield Estimate(solution, thresholds, found, limits, errors).of_roots(lowest)
         if thresholds.select < LAST_EPS:
             return
-        if rotations and len(points) == 3 + later:
+
+        if len(limits) > nroots:
+            roots = standings.carried(nroots, most_rivals(thresholds.select))
+            solution = solution.of_roots(roots)
+            found = found.of_roots(roots, thresholds.select / STEP)
+        n_steps += 1
+        if rotations and n_steps == 2 + n_bases:
             # A better basis reaches the same energy a step looser, and its densities need less.
-            later, points = later + 1, []
             coarse, thresholds = thresholds.loosened(STEP**2), thresholds.loosened(STEP)
-            solution = run.after_rotation(solution, coarse, thresholds, rotations + later)
-            matrix = ProjectedHamiltonian(run.terms, solution.basis)
+            solution = run.after_rotation(solution, coarse, thresholds, rotations + n_bases)
+            solver, series = run.solver(solution.basis), {}
+            n_bases, n_steps = n_bases + 1, 0
             continue
         thresholds = thresholds.loosened(1 / STEP)
         if found.variances.any():  # A sampled pass has seen only some of the candidates.
             solution = run.continued(solution, thresholds, "tightening")
         else:
-            solution = run.extended(solution, found, matrix, thresholds)
-
-
-def _limit(distances: np.ndarray, totals: np.ndarray) -> tuple[float, float]:
-    """The error is a share of the way that the line goes, and at least a tenth of the correction.
-
-    The share is larger for two points, where nothing shows how straight the line is.
-    """
-    try:
-        line = fitted("", distances, totals)
-    except InputError:  # One point, or nothing has changed: the whole correction is in doubt.
-        return totals[-1], distances[-1] if len(totals) > 1 else np.inf
-    way = abs(line.energy - totals[-1]) * (0.7 if len(totals) == 2 else 0.5)
-    return line.energy, max(line.error, way, distances[-1] / 10)
+            solution = run.extended(solution, found, solver, thresholds)

@@ -12,21 +12,22 @@ from tn_cluster.clusters.action import FirstOrder
 from tn_cluster.clusters.levels import PARTITIONINGS
 from tn_cluster.clusters.targets import Sampling
 from tn_cluster.hamiltonian import Hamiltonian
-from tn_cluster.hamiltonian.integrals import checked_twos, identity
+from tn_cluster.hamiltonian.integrals import identity
+from tn_cluster.hamiltonian.target import Target
 from tn_cluster.runtime.checkpoint import Checkpoint
 from tn_cluster.runtime.checks import choice, count, is_integer, threshold
 from tn_cluster.runtime.errors import ConvergenceWarning, InputError, MemoryBudgetError
 from tn_cluster.runtime.executors import checked_executor
 from tn_cluster.runtime.progress import Progress
 from tn_cluster.runtime.threads import threaded
-from tn_cluster.tps import start, tightening
-from tn_cluster.tps.cmf import CMFResult
-from tn_cluster.tps.problem import Solution, checked_reference, mean_field_problem
+from tn_cluster.tps import endings, start, tightening
+from tn_cluster.tps.cmf import CMFResult, cmf, symmetric_reference
+from tn_cluster.tps.penalty import Penalty
+from tn_cluster.tps.problem import Solution, checked_reference, has_symmetry, mean_field_problem
 from tn_cluster.tps.pt2 import is_sound
 from tn_cluster.tps.result import TPSCIResult
-from tn_cluster.tps.runner import MAX_ROTATIONS, Runner
+from tn_cluster.tps.runner import Runner
 from tn_cluster.tps.selection import Thresholds
-from tn_cluster.tps.spin import SpinTarget
 from tn_cluster.tps.tightening import Estimate
 from tn_cluster.tps.truncation import Truncation
 
@@ -43,6 +44,7 @@ def tpsci(
     bootstrap: float = 100.0,
     nroots: int = 1,
     spin: int | None = None,
+    wfnsym: int | str | None = None,
     max_states: int | None = None,
     max_energy: float | None = None,
     max_charge: int | None = None,
@@ -69,6 +71,7 @@ def tpsci(
         is full CI.
     tolerance : float, optional
         Tighten ε, from `eps` or 2e-5, until the extrapolated energy has this estimated error.
+        If it cannot get there, it warns.
     eps_search : float, optional
         εc: the search starts from the states of P with |c| above this. By default 10 √ε.
     eps_screen : float, optional
@@ -83,9 +86,12 @@ def tpsci(
         The first run has ε larger by this factor. With several rotations, ε falls evenly from
         there; with "converge", it stays there until the last run. 1 keeps ε throughout.
     nroots : int
-        The number of states.
+        The number of states. They are the lowest, whichever state `ref` is in.
     spin : int, optional
         2S of the wanted states, at most |nα − nβ| + 2. By default they may have any spin.
+    wfnsym : str or int, optional
+        Their irrep, by PySCF's name or number. By default the Hamiltonian's own `wfnsym`, if it has
+        one, and otherwise any, as with "any".
     max_states, max_energy, max_charge, schmidt : optional
         Truncate each cluster's basis, for each electron count: to this many spin multiplets; to
         this energy above the lowest; to this many electrons more or fewer than in `ref` (3 if
@@ -112,7 +118,7 @@ def tpsci(
     Raises
     ------
     InputError
-        For a bad threshold, option or guess.
+        For a bad threshold, option or guess, or a state that does not exist.
     MemoryBudgetError
         If the clusters are too large.
     """
@@ -125,17 +131,12 @@ def tpsci(
     truncation = Truncation.of(max_states, max_energy, max_charge, schmidt)
     executor, rng = checked_executor(executor), np.random.default_rng(seed and count("seed", seed))
     samples = None if pt2_samples is None else count("pt2_samples", pt2_samples, 500)
-    reference = checked_reference(ref, "tpsci")
-    ham = reference.hamiltonian
-    twos = None if spin is None else checked_twos(ham, spin)
-    if twos is not None and twos > abs(ham.nelec[0] - ham.nelec[1]) + 2:
-        # The start holds too few such states, and the lowest could be missed without a sign.
-        raise InputError(f"spin={twos} is too far above Sz; give the Hamiltonian nα − nβ = {twos}.")
-    nroots, total = start.checked_roots(nroots, ham, twos)
+    reference, target = _checked_target(ref, spin, wfnsym, nroots)
     settings = {
-        "Hamiltonian": identity(ham),
+        "Hamiltonian": identity(reference.hamiltonian),
         "clusters": reference.clusters,
-        "roots": (nroots, twos),
+        "roots": (target.nroots, target.spin),
+        "irrep": target.wfnsym,
         "truncation": repr(truncation),
     }
     store = Checkpoint(checkpoint, "tpsci", settings)
@@ -143,99 +144,64 @@ def tpsci(
         guess, rotations = saved, 0 if saved._rotated else rotations
     earlier = _checked_restart(guess, reference, truncation)
     focks = (reference.occupations, *(() if earlier else start.checked_focks(guess, reference)))
-    was_rotated, problems = isinstance(guess, TPSCIResult) and guess._rotated, []
+    was_rotated = isinstance(guess, TPSCIResult) and guess._rotated
 
     def result(last: Estimate, converged: bool) -> TPSCIResult:
+        second_order = last.second_order
         return TPSCIResult(
             energy=float(last.energies[0]),
             converged=converged,
             history=progress.history,
             reference=reference,
-            pt2=pt2 if last.second_order else None,
+            pt2=pt2 if second_order else None,
             energies=last.energies,
             errors=last.errors,
-            e_pt2s=np.zeros(nroots) if last.second_order is None else last.second_order.energies,
+            e_pt2s=np.zeros(target.nroots) if second_order is None else second_order.energies,
             _solution=last.solution,
             _thresholds=last.thresholds,
             _rotated=was_rotated or run.has_rotated,
             _truncation=truncation,
         )
 
-    def bare(solution: Solution, own: Thresholds) -> Estimate:
-        return Estimate(solution, own, None, solution.energies, np.zeros(nroots))
+    def save_step(solution: Solution, own: Thresholds) -> None:
+        store.write(lambda: result(Estimate.variational(solution, own), False))
 
-    def perturb(solution: Solution, own: Thresholds, weight: float = np.inf) -> FirstOrder:
+    def perturb(solution: Solution, own: Thresholds, weight: float) -> FirstOrder:
         progress.announce("second order")
-        sampling = samples and Sampling(samples, int(rng.integers(1 << 62)))
+        screen = own.pt2_screen
+        if tolerance is not None:  # What a looser screen drops would be missing from the error too.
+            screen = min(screen, Thresholds.of(own.select).pt2_screen)
         found = solution.perturbed(
             terms,
             pt2 or "mp",
-            screen=own.pt2_screen,
+            screen=screen,
             weight=weight,
-            sampling=sampling,
+            sampling=samples and Sampling(samples, int(rng.integers(1 << 62))),
             executor=executor,
         )
-        progress.record("PT2", solution.energies[0] + found.energies[0], len(solution.space))
+        progress.record("PT2", (solution.energies + found.energies).min(), len(solution.space))
         return found
 
     with threaded(), Progress("TPSCI", progbar) as progress:
         progress.announce("cluster operators")
         terms, basis = mean_field_problem(reference, focks, truncation, earlier)
-        target = None if twos is None else SpinTarget(reference, twos)
-        spare = min(2 + nroots // 4, total - nroots) if nroots > 1 or target else 0
-        run = Runner(
-            terms,
-            focks,
-            nroots,
-            spare,
-            target,
-            pt2 or "mp",
-            progress,
-            lambda *step: store.write(lambda: result(bare(*step), False)),
-        )
-        last = None
+        penalty = Penalty.of(reference, target)
+        run = Runner(terms, focks, target, penalty, pt2 or "mp", progress, save_step)
         try:
             if tolerance is not None:
-                for last in tightening.estimates(
-                    run, basis, earlier, thresholds, 1 if rotations is None else rotations, perturb
-                ):
-                    if last.errors.max() < tolerance:
-                        break
-                else:
-                    problems.append(f"The estimated error stayed above {tolerance:g}")
+                n_rotations = 1 if rotations is None else rotations
+                steps = tightening.estimates(run, basis, earlier, thresholds, n_rotations, perturb)
+                last = endings.at_tolerance(run, steps, tolerance)
             else:
-                if rotations is None:
-                    loose = thresholds.loosened(bootstrap)
-                    solution, steady = run.self_consistent(run.first(basis, earlier, loose), loose)
-                    solution = run.continued(solution, thresholds, "final run")
-                    problems += (
-                        []
-                        if steady
-                        else [f"The energy still changed after {MAX_ROTATIONS} Tucker rotations"]
-                    )
-                else:
-                    solution = run.bootstrapped(basis, earlier, thresholds, bootstrap, rotations)
-                last = bare(solution, thresholds)
-                if pt2 is not None:
-                    found = perturb(solution, thresholds)
-                    last = Estimate(
-                        solution,
-                        thresholds,
-                        found,
-                        solution.energies + found.energies,
-                        found.variances**0.5,
-                    )
+                solution = run.to_threshold(basis, earlier, thresholds, bootstrap, rotations)
+                last = endings.at_threshold(run, solution, thresholds, perturb if pt2 else None)
         except MemoryBudgetError as error:
             if run.best is None:
                 raise
-            last = last or bare(*run.best)
-            problems.append(f"{error} The run stopped there")
+            last = Estimate.variational(*run.best)
+            run.problems.append(f"{error} The run stopped there")
+        problems = run.problems + endings.faults(last.solution, penalty, target)
 
-    assert last is not None
-    problems += [] if last.solution.converged else ["The eigensolver did not converge"]
-    problems += (
-        [] if target is None or target.is_met else [f"A root does not have the spin {twos}/2"]
-    )
     for problem in problems:
         warnings.warn(f"{problem}; the result is the last finished step.", ConvergenceWarning, 2)
     fix = "Lower eps or eps_search, or use other clusters."
@@ -243,6 +209,29 @@ def tpsci(
     final = result(last, sound and not problems)
     store.write(lambda: final, always=True)
     return final
+
+
+def _checked_target(ref: Any, spin: Any, wfnsym: Any, nroots: Any) -> tuple[CMFResult, Target]:
+    """The wanted states, and a reference in whose orbitals they can be told from the others."""
+    given = None if isinstance(ref, Hamiltonian) else checked_reference(ref, "tpsci")
+    ham = ref if given is None else given.hamiltonian
+    target = Target.of(ham, spin, wfnsym, nroots)
+    if target.spin is not None and target.spin > abs(ham.nelec[0] - ham.nelec[1]) + 2:
+        # A selected space holds too few of the product states that such a spin is spread over.
+        raise InputError(
+            f"spin={target.spin} is too far above Sz; give the Hamiltonian nα − nβ = {target.spin}."
+        )
+    if target.wfnsym is None:
+        return given or cmf(ham, wfnsym="any"), target
+    if given is not None and has_symmetry(given):
+        return given, target
+    if given is not None and not given._has_automatic_clusters:
+        raise InputError(
+            f"The orbitals or the mean field of this reference mix irreps, so wfnsym="
+            f"{target.wfnsym} cannot be kept. Pass the Hamiltonian itself, or make the reference "
+            "with cmf(ham, clusters) from clusters of its own symmetry orbitals."
+        )
+    return symmetric_reference(ham, target), target
 
 
 def _checked_rotations(tucker: Any, bootstrap: Any) -> tuple[int | None, float]:

@@ -9,6 +9,7 @@ import numpy as np
 from tn_cluster.clusters import meanfield, multiplets
 from tn_cluster.clusters.basis import Basis, Block
 from tn_cluster.clusters.embedding import exchange_embedded
+from tn_cluster.clusters.irreps import adapted, determinant_irreps, eigh_by_irrep, leading_irreps
 from tn_cluster.clusters.local import LocalHamiltonian
 from tn_cluster.clusters.partition import FockConfiguration, Sector
 from tn_cluster.clusters.sectors import in_rotated_orbitals, sector_size
@@ -50,7 +51,11 @@ class Truncation:
         )
 
     def basis(
-        self, ref: CMFResult, local: Sequence[LocalHamiltonian], focks: Sequence[FockConfiguration]
+        self,
+        ref: CMFResult,
+        local: Sequence[LocalHamiltonian],
+        focks: Sequence[FockConfiguration],
+        orbsym: tuple[np.ndarray, ...] | None,
     ) -> Basis:
         """The kept states, as eigenstates of F_I within their span."""
         reach = self.max_charge if self.max_charge is not None else 3
@@ -71,10 +76,11 @@ class Truncation:
             cluster, count = task
             own, home = local[cluster], ref.occupations[cluster]
             found = entangled[cluster].get(count, []) if entangled else self._lowest(own, count)
+            labels = np.zeros(own.norb, int) if orbsym is None else orbsym[cluster]
             floor = max(self.schmidt, 1e-7) if self.schmidt is not None else 0.1
             anchor = (home, ref.vectors[cluster][:, None]) if count == sum(home) else None
             return {
-                (cluster, sector): _diagonalised(own, sector, columns)
+                (cluster, sector): _diagonalised(own, sector, columns, labels)
                 for sector, columns in _whole(own.norb, count, found, floor, anchor, cluster)
             }
 
@@ -87,7 +93,7 @@ class Truncation:
                     f"The truncation removes the sector {missing[0][1]} of cluster "
                     f"{missing[0][0]}, which the start needs."
                 )
-        return Basis(tuple(local), kept, truncated=True)
+        return Basis(tuple(local), kept, truncated=True, orbsym=orbsym)
 
     def _require_room(self, cluster: int, norb: int, count: int) -> None:
         size = sector_size(norb, _middle(count))
@@ -217,6 +223,12 @@ def _whole(
             yield sector, np.linalg.qr(np.hstack(parts)).Q
 
 
-def _diagonalised(local: LocalHamiltonian, sector: Sector, columns: np.ndarray) -> Block:
-    energies, turn = np.linalg.eigh(np.asarray(Block.spanning(local, sector, columns).matrix))
+def _diagonalised(
+    local: LocalHamiltonian, sector: Sector, columns: np.ndarray, orbsym: np.ndarray
+) -> Block:
+    irreps = determinant_irreps(orbsym, sector)
+    if irreps.any():
+        columns = adapted(columns, irreps)
+    matrix = np.asarray(Block.spanning(local, sector, columns).matrix)
+    energies, turn = eigh_by_irrep(matrix, leading_irreps(columns, irreps))
     return Block(np.ascontiguousarray(columns @ turn), energies)

@@ -3,6 +3,7 @@
 from collections.abc import Container, Mapping
 
 import numpy as np
+import scipy.sparse
 
 from tn_cluster.clusters.basis import Basis, Block, Place
 from tn_cluster.clusters.couplings import Couplings
@@ -15,7 +16,7 @@ from tn_cluster.tps.selection import Thresholds
 Densities = dict[Place, np.ndarray]
 """A density matrix between the states of each sector in use, averaged over the roots."""
 
-_BEAM = 3
+_ROWS_AT_ONCE = 500
 
 FIRST_ORDER_WEIGHT = 1e-4
 """First-order coefficients count towards the densities down to |c1|² of this times ε."""
@@ -80,14 +81,18 @@ def rotated(
         if place in fixed:
             density = np.pad(density[1:, 1:], (1, 0))
             density[0, 0] = 1 + density.trace()
-        natural, _ = natural_states(density, floor)
-        count = natural.shape[1]
-        if not count:
+        irreps = basis.irreps(place)
+        turn, weights = np.eye(len(density)), np.zeros(len(density))
+        for irrep in np.unique(irreps):
+            (rows,) = np.nonzero(irreps == irrep)
+            natural, own = natural_states(density[np.ix_(rows, rows)], floor)
+            if len(own):
+                turn[:, rows] = _completed(block, rows, natural)
+                weights[rows[: len(own)]] = own
+        if not weights.any():
             return block
-        turn = np.linalg.qr(natural, mode="complete").Q
+        turn = turn[:, np.argsort(-weights, kind="stable")]
         turn[:, 0] *= np.sign(turn[0, 0]) or 1
-        rest = turn[:, count:]
-        turn[:, count:] = rest @ np.linalg.eigh(block.projected(rest)).eigenvectors
         matrix = block.projected(turn)
         return Block(block.vectors @ turn, matrix.diagonal().copy(), matrix)
 
@@ -100,41 +105,45 @@ def rotated(
     return basis.replaced(dict(zip(places, parallel_map(turned, places), strict=True)))
 
 
-def carried_over(solution: Solution, basis: Basis) -> tuple[Space, np.ndarray]:
-    """A start in the new basis: states near the leading ones, and each root's part in them."""
-    count = 20 if len(solution.vectors) == 1 else 60
-    leading = np.unique(np.argsort(-np.abs(solution.vectors), axis=1, kind="stable")[:, :count])
-    old = solution.space[leading]
-    overlaps = [
-        {
-            s: solution.basis[cluster, s].vectors[:, : used[-1] + 1].T @ basis[cluster, s].vectors
-            for s, used in old.in_use(cluster).sectors.items()
-        }
-        for cluster in range(old.states.shape[1])
-    ]
-    spaces, parts = [], []
-    for members in old.focks.members():
-        fock = old.occupations[members[0]]
-        rows = [
-            own[tuple(sector.tolist())][states]
-            for own, sector, states in zip(overlaps, fock, old.states[members].T, strict=True)
-        ]
-        states, amplitudes = np.empty((1, 0), int), np.ones((1, len(members)))
-        for own in rows:  # A beam search, cluster by cluster, by the sum of the terms' weights.
-            scores = (
-                amplitudes**2 * (solution.vectors[:, leading[members]] ** 2).sum(axis=0)
-            ) @ own**2
-            best = np.argsort(-scores, axis=None, kind="stable")[: _BEAM * len(members)]
-            prefix, state = np.unravel_index(
-                best[scores.flat[best] >= 1e-3 * scores.max()], scores.shape
-            )
-            states, amplitudes = (
-                np.column_stack([states[prefix], state]),
-                amplitudes[prefix] * own[:, state].T,
-            )
-        spaces.append(Space.of([fock] * len(states), states))
-        parts.append(solution.vectors[:, leading[members]] @ amplitudes.T)
-    return spaces[0].joined(*spaces[1:]), np.hstack(parts)
+def _completed(block: Block, rows: np.ndarray, natural: np.ndarray) -> np.ndarray:
+    """The `natural` combinations of some states of a block, then F_I's eigenstates in the rest."""
+    turn = np.zeros((len(block.energies), len(rows)))
+    turn[rows] = np.linalg.qr(natural, mode="complete").Q
+    rest = turn[:, natural.shape[1] :]
+    turn[:, natural.shape[1] :] = rest @ np.linalg.eigh(block.projected(rest)).eigenvectors
+    return turn
+
+
+def carried_over(solution: Solution, basis: Basis, weight: float) -> tuple[Space, np.ndarray]:
+    """The roots in another basis, over the product states that have this `weight` in one of them.
+
+    The clusters are turned one at a time. Nearly all of each root must arrive, or another state
+    could be lower in the new space and take its place.
+    """
+    space, vectors = solution.space, solution.vectors
+    for cluster in range(space.states.shape[1]):
+        use, rest = space.in_use(cluster), environments(space, cluster)
+        largest = np.square(vectors).max(axis=1).min()
+        floor = min(weight, 1e-2 * largest) / 30
+        spaces, parts = [], []
+        for slot, (sector, used) in enumerate(use.sectors.items()):
+            (rows,) = np.nonzero(use.slots == slot)
+            old = solution.basis[cluster, sector].vectors[:, used]
+            overlaps = old.T @ basis[cluster, sector].vectors
+            _, firsts, others = np.unique(rest[rows], return_index=True, return_inverse=True)
+            places = others, use.numbers[rows] - use.starts[slot]
+            sides = [scipy.sparse.csr_array((vector[rows], places)) for vector in vectors]
+            for low in range(0, len(firsts), _ROWS_AT_ONCE):
+                # (root, the other clusters' states, new state)
+                turned = np.array([side[low : low + _ROWS_AT_ONCE] @ overlaps for side in sides])
+                other, state = np.nonzero(np.square(turned).max(axis=0) > floor)
+                spaces.append(space[rows[firsts[low + other]]])
+                spaces[-1].states[:, cluster] = state
+                parts.append(turned[:, other, state])
+        space, vectors = spaces[0].joined(*spaces[1:]), np.hstack(parts)
+    squares = np.square(vectors)
+    is_kept = (squares > np.minimum(weight, 1e-2 * squares.max(axis=1, keepdims=True))).any(axis=0)
+    return space[is_kept], vectors[:, is_kept]
 
 
 class Extrapolator:

@@ -261,3 +261,36 @@ def multiply_rows(
             out[where[j]] += what[j] * own
         out[rows[i]] += total
         start = ends[i]
+
+
+@hot_kernel
+def multiply_columns(
+    rows: np.ndarray,
+    ends: np.ndarray,
+    columns: np.ndarray,
+    values: np.ndarray,
+    vectors: np.ndarray,
+    out: np.ndarray,
+) -> None:
+    """`multiply_rows` on four vectors at once, as (state, 4), so that L is read only once."""
+    start = 0
+    for i in range(len(rows)):
+        row = rows[i]
+        a, b, c, d = vectors[row, 0], vectors[row, 1], vectors[row, 2], vectors[row, 3]
+        sum_a = sum_b = sum_c = sum_d = 0.0
+        where, what = columns[start : ends[i]], values[start : ends[i]]
+        for j in range(len(where)):
+            column, value = where[j], what[j]
+            sum_a += value * vectors[column, 0]
+            sum_b += value * vectors[column, 1]
+            sum_c += value * vectors[column, 2]
+            sum_d += value * vectors[column, 3]
+            out[column, 0] += value * a
+            out[column, 1] += value * b
+            out[column, 2] += value * c
+            out[column, 3] += value * d
+        out[row, 0] += sum_a
+        out[row, 1] += sum_b
+        out[row, 2] += sum_c
+        out[row, 3] += sum_d
+        start = ends[i]

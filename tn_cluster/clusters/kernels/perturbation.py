@@ -44,6 +44,31 @@ class Cutoffs(NamedTuple):
 
 
 @hot_kernel
+def _add_crossed(
+    values: np.ndarray,
+    low: int,
+    high: int,
+    zeroth: np.ndarray,
+    diagonal: np.ndarray,
+    first: np.ndarray,
+    crossed: np.ndarray,
+) -> None:
+    """crossed[r, s] += Σ_Q c1[r, Q] ⟨Q|H|Ψ_s⟩. `first` is room for a run of the c1."""
+    for start in range(low, high, len(first)):
+        length = min(len(first), high - start)
+        for root in range(len(values)):
+            images, levels = values[root, start:], diagonal[start - low :]
+            for entry in range(length):
+                gap = zeroth[root] - levels[entry]
+                first[entry] = images[entry] / (gap if abs(gap) > SMALLEST_GAP else -SMALLEST_GAP)
+            for other in range(len(values)):
+                images, total = values[other, start:], 0.0
+                for entry in range(length):
+                    total += first[entry] * images[entry]
+                crossed[root, other] += total
+
+
+@hot_kernel
 def _perturb(
     tally: Tally,
     layout: Layout,
@@ -54,6 +79,8 @@ def _perturb(
     target: int,
     rows: np.ndarray,
     diagonal: np.ndarray,
+    first_order: np.ndarray,
+    crossed: np.ndarray,
 ) -> int:
     """Add the tally's second-order energy, and move the entries to be listed to its front."""
     fock, keys, values = targets.focks[target], tally.keys, tally.values
@@ -80,6 +107,8 @@ def _perturb(
                 total += field[x] * density[x]
         diagonal[entry] += total
 
+    if len(values) > 1:
+        _add_crossed(values, low, high, zeroth, diagonal, first_order, crossed)
     marks = tally.table
     for entry in range(high - low):
         marks[entry] = 0
@@ -121,11 +150,15 @@ def perturb_targets(
     stack: Stack,
     tally: Tally,
     diagonal: np.ndarray,
-) -> tuple[np.ndarray, np.ndarray]:
-    """Treat the `chosen` targets. Returns rows (key…, target) and (⟨Q|H|Ψ⟩…, diagonal)."""
+) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+    """Treat the `chosen` targets.
+
+    Returns rows (key…, target) and (⟨Q|H|Ψ⟩…, diagonal), and the sums of `_add_crossed`.
+    """
     words, roots = len(tally.keys), len(tally.values)
     labels, numbers = np.empty((0, words + 1), np.int64), np.empty((0, roots + 1))
     rows = np.empty((2, targets.focks.shape[1]), np.int64)
+    first_order, crossed = np.empty(256), np.zeros((roots, roots))
     listed = 0
     for target in chosen:
         pairs = targets.pairs[targets.starts[target] : targets.starts[target + 1]]
@@ -137,7 +170,17 @@ def perturb_targets(
                 parts *= 2  # Too large: treat half of these keys first.
                 continue
             count = _perturb(
-                tally, kets.layout, levels, zeroth, cutoffs, targets, target, rows, diagonal
+                tally,
+                kets.layout,
+                levels,
+                zeroth,
+                cutoffs,
+                targets,
+                target,
+                rows,
+                diagonal,
+                first_order,
+                crossed,
             )
             if listed + count > len(labels):
                 old_labels, old_numbers = labels, numbers
@@ -161,4 +204,4 @@ def perturb_targets(
             if parts == 1:
                 break
             part += parts // 2
-    return labels[:listed], numbers[:listed]
+    return labels[:listed], numbers[:listed], crossed

@@ -1,0 +1,96 @@
+"""Which roots may yet turn out to be among the lowest.
+
+A root that starts too high is never improved unless it is carried along, and so it is skipped. A
+rival is a root beyond those wanted, carried until its second-order energy rules it out.
+"""
+
+from typing import NamedTuple, Self
+
+import numpy as np
+
+from tn_cluster.clusters.action import FirstOrder
+from tn_cluster.tps.problem import Solution
+
+DOUBT = 1.5
+"""A root may still fall by this many times its second-order correction."""
+
+_LOCAL_ORBITALS = 12
+"""Two low states differ over about this many orbitals. Further off, their errors cancel."""
+
+
+class Standings(NamedTuple):
+    """For each root of a solution: its energy to second order, its correction, and its irrep."""
+
+    energies: np.ndarray
+    corrections: np.ndarray
+    irreps: np.ndarray
+    norb: int
+
+    @classmethod
+    def of(cls, solution: Solution, found: FirstOrder) -> Self:
+        """Close roots mix at second order, so the energies are an effective Hamiltonian's."""
+        irreps = solution.irreps
+        effective = np.diag(solution.energies - solution.energies[0]) + found.effective
+        energies = np.empty(len(irreps))
+        for irrep in np.unique(irreps):
+            (roots,) = np.nonzero(irreps == irrep)
+            roots = roots[np.argsort(effective.diagonal()[roots], kind="stable")]
+            energies[roots] = np.linalg.eigvalsh(effective[np.ix_(roots, roots)])
+        norb = sum(local.norb for local in solution.basis.local)
+        return cls(solution.energies[0] + energies, np.abs(found.energies), irreps, norb)
+
+    def of_roots(self, roots: np.ndarray) -> "Standings":
+        return Standings(
+            self.energies[roots], self.corrections[roots], self.irreps[roots], self.norb
+        )
+
+    def lowest(self, nroots: int) -> np.ndarray:
+        """The roots that lead, by rising energy."""
+        return np.argsort(self.energies.round(10), kind="stable")[:nroots]
+
+    def names(self) -> list[tuple[int, int]]:
+        """Each root's irrep and its place within it, which follow it from step to step."""
+        order = self.lowest(len(self.energies)).tolist()
+        return [
+            (irrep, int(np.count_nonzero(self.irreps[order[: order.index(root)]] == irrep)))
+            for root, irrep in enumerate(self.irreps.tolist())
+        ]
+
+    def in_reach(self, nroots: int, doubt: float = DOUBT) -> np.ndarray:
+        """Whether each root may be among the lowest `nroots`."""
+        last = self.lowest(nroots)[-1]
+        return self._hopes(self.corrections, last, doubt) <= self.energies[last] + 1e-10
+
+    def crowded_irreps(self, nroots: int) -> list[int]:
+        """Those whose highest root leaves room for an unseen one to be among the lowest."""
+        last = self.lowest(nroots)[-1]
+        crowded = []
+        for irrep in np.unique(self.irreps).tolist():
+            is_own = self.irreps == irrep
+            hopes = self._hopes(np.full(len(is_own), self.corrections[is_own].max()), last, DOUBT)
+            if hopes[is_own].max() <= self.energies[last] + 1e-10:
+                crowded.append(irrep)
+        return crowded
+
+    def carried(self, nroots: int, most_rivals: int) -> np.ndarray:
+        """The leading roots and their best rivals, in the solution's order.
+
+        The eigensolver finds each irrep's roots from the bottom, so no gap is left below one.
+        """
+        ranking = self.lowest(len(self.energies))
+        contenders = ranking[self.in_reach(nroots)[ranking]][: nroots + most_rivals]
+        roots = np.arange(len(self.energies))
+        lies_under = (self.irreps[:, None] == self.irreps[contenders]) & (
+            roots[:, None] <= contenders
+        )
+        return roots[lies_under.any(axis=1)]
+
+    def _hopes(self, corrections: np.ndarray, last: int, doubt: float) -> np.ndarray:
+        """How low each root may come, against the root `last`."""
+        local = np.maximum(corrections, corrections[last]) * min(1, _LOCAL_ORBITALS / self.norb)
+        return self.energies - doubt * np.maximum(local, np.abs(corrections - corrections[last]))
+
+
+def most_rivals(eps: float) -> int:
+    """Rivals cost more as ε falls, and the second-order energies rank them better."""
+    return int(np.clip(round(2 ** (np.log10(max(eps, 1e-9)) + 7.5)), 4, 20))

@@ -1,0 +1,167 @@
+"""Finding the lowest states, whatever their Fock configuration, spin and symmetry.
+
+Selected CI only improves the roots that it holds. So before a run:
+
+1. List the product states of lowest energy, over the Fock configurations near the reference.
+2. If the reference lies far below the rest, it is the start.
+3. Otherwise solve for a few roots of each irrep, at a loose threshold. Add roots where an irrep's
+   highest is still in reach, and drop those that their second-order energy rules out.
+"""
+
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass
+
+import numpy as np
+
+from tn_cluster.clusters.action import FirstOrder
+from tn_cluster.clusters.basis import Basis
+from tn_cluster.clusters.couplings import Couplings
+from tn_cluster.clusters.partition import FockConfiguration
+from tn_cluster.clusters.space import Space
+from tn_cluster.hamiltonian.target import Target
+from tn_cluster.runtime.errors import InputError
+from tn_cluster.tps.cmf import CMFResult
+from tn_cluster.tps.eigensolver import Eigensolver
+from tn_cluster.tps.penalty import Penalty
+from tn_cluster.tps.pool import Pool, Reach, low_product_states
+from tn_cluster.tps.problem import Solution
+from tn_cluster.tps.rivals import DOUBT, Standings, most_rivals
+from tn_cluster.tps.selection import Thresholds, grow
+
+SCOUTING_EPS = (1e-3, 1e-4)
+
+_GLANCE = Reach(rounds=1, focks=24, states=8)
+_CHALLENGERS = 6
+_POOL_SIZE, _POOL_SIZE_PER_IRREP = 600, 150
+_SPARE_ROOTS, _MOST_SPARE_ROOTS = 3, 24
+
+
+@dataclass(frozen=True)
+class Scout:
+    """`starts` are Fock configurations, the reference's first. `report` gets each step."""
+
+    terms: Couplings
+    basis: Basis
+    starts: Sequence[FockConfiguration]
+    target: Target
+    penalty: Penalty | None
+    report: Callable[[Solution, Thresholds], None]
+
+    def is_unchallenged(self) -> bool:
+        """Whether the reference leads to the wanted state beyond doubt.
+
+        The lowest other product states are set against it, each with its own second-order energy.
+        """
+        if self.target.nroots > 1 or self.penalty is not None:
+            return False
+        pool = self._pool(_GLANCE)
+        reference = Space.of(self.starts[:1])
+        if not len(pool.space) or len(reference.joined(pool.space[:1]).unique()) > 1:
+            return False
+        if len(pool.space) == 1:
+            return self.target.available == 1
+        _, distinct = np.unique(pool.energies[1:].round(5), return_index=True)
+        _, of_each_irrep = np.unique(pool.irreps[1:], return_index=True)
+        rows = np.append(0, 1 + np.union1d(distinct[:_CHALLENGERS], of_each_irrep))
+        gap = pool.energies[1] - pool.energies[0]
+        if gap < 1e-5:
+            return False
+        singles = Solution(
+            self.basis, pool.space, np.eye(len(pool.space))[rows], pool.energies[rows]
+        )
+        found = singles.perturbed(self.terms, "mp", screen=5e-3 * gap)
+        standings = Standings.of(singles, found)
+        return found.largest < 0.5 and not standings.in_reach(1, 2 * DOUBT)[1:].any()
+
+    def contenders(self, finest: Thresholds) -> tuple[Solution, Standings]:
+        """The lowest roots and their rivals. No threshold is tighter than `finest`."""
+        nroots = self.target.nroots
+        space, guesses = self._first_space()
+        for eps in sorted({max(eps, finest.select) for eps in SCOUTING_EPS}, reverse=True):
+            thresholds = Thresholds.of(eps)
+            solver = Eigensolver(self.terms, self.basis, self.penalty, nroots)
+            solution, found = self._widened(solver, space, guesses, thresholds)
+            standings = Standings.of(solution, found)
+            roots = standings.carried(nroots, most_rivals(eps))
+            solution = solution.of_roots(roots).trimmed(eps / 100)
+            space, guesses = solution.space, solution.vectors
+        return solution, standings.of_roots(roots)
+
+    def _pool(self, reach: Reach) -> Pool:
+        pool = low_product_states(self.terms.table, self.basis, self.starts, reach)
+        if self.target.label is None:
+            return pool
+        return pool.part(pool.irreps == self.target.label)
+
+    def _first_space(self) -> tuple[Space, np.ndarray]:
+        """The lowest product states, with enough of each irrep, and a guess for each root."""
+        nroots = self.target.nroots
+        reach = Reach(rounds=20 + nroots, focks=200 + nroots, states=60 + 2 * nroots)
+        pool = self._pool(reach)
+        if len(pool.space) < nroots:
+            raise InputError(
+                f"The cluster bases hold only {len(pool.space)} states of the wanted kind near the "
+                "reference; ask for fewer roots, or keep more cluster states."
+            )
+        ranks = np.zeros(len(pool.space), int)
+        for irrep in np.unique(pool.irreps):
+            ranks[pool.irreps == irrep] = np.arange(np.count_nonzero(pool.irreps == irrep))
+        is_low = np.arange(len(ranks)) < _POOL_SIZE + 4 * nroots
+        is_kept = is_low | (ranks < _POOL_SIZE_PER_IRREP)
+        pool, ranks = pool.part(is_kept), ranks[is_kept]
+        # Each irrep gets the roots that it has among the lowest product states, and some spare.
+        leading = np.bincount(pool.irreps[: nroots + 2 * _SPARE_ROOTS], minlength=8)
+        (rows,) = np.nonzero(ranks < np.maximum(leading, _SPARE_ROOTS)[pool.irreps])
+        guesses = np.zeros((len(rows), len(ranks)))
+        guesses[np.arange(len(rows)), rows] = 1
+        return pool.space, guesses
+
+    def _widened(
+        self, solver: Eigensolver, space: Space, guesses: np.ndarray, thresholds: Thresholds
+    ) -> tuple[Solution, FirstOrder]:
+        """A run at one threshold, again with more roots for as long as an irrep is crowded."""
+        nroots, rng = self.target.nroots, np.random.default_rng(0)
+        for _ in range(3):
+            for solution in grow(solver, space, guesses, thresholds, "en"):
+                self.report(solution, thresholds)
+            found = solution.perturbed(self.terms, "en", screen=thresholds.screen)
+            standings = Standings.of(solution, found)
+            room = nroots + most_rivals(thresholds.select) - standings.in_reach(nroots).sum()
+            space, irreps = solution.space, self.basis.irreps_of(solution.space)
+            crowded = [
+                irrep
+                for irrep in standings.crowded_irreps(nroots)
+                if np.sum(solution.irreps == irrep) < np.sum(irreps == irrep)
+            ]
+            if room <= 0 or not crowded:
+                break
+            added = np.repeat(crowded, max(min(room // len(crowded), 6), 1))
+            fresh = rng.normal(size=(len(added), len(space))) * (added[:, None] == irreps)
+            guesses = np.vstack([solution.vectors, fresh / np.linalg.norm(fresh, axis=1)[:, None]])
+        return solution, found
+
+
+def lower_state(ref: CMFResult, terms: Couplings, basis: Basis, target: Target) -> float | None:
+    """About how far the target's lowest state lies below the one that `ref` leads to, if it does.
+
+    `terms` and `basis` are those of `mean_field_problem(ref)`.
+    """
+    scout = Scout(terms, basis, [ref.occupations], target, Penalty.of(ref, target), lambda *_: None)
+    if scout.is_unchallenged():
+        return None
+    thresholds = Thresholds.of(SCOUTING_EPS[-1])
+    solution, standings = scout.contenders(thresholds)
+    is_reference = (solution.space.occupations == ref.occupations).all(axis=(1, 2))
+    is_reference &= (solution.space.states == 0).all(axis=1)
+    weights = np.square(solution.vectors[:, is_reference]).sum(axis=1)
+    if weights.max() > 0.1:
+        energy = standings.energies[weights.argmax()]
+    else:  # Its root was dropped, or it is spread over many.
+        reference = Solution.of_reference(ref, basis)
+        solver = Eigensolver(terms, basis, None, 1)
+        *_, grown = grow(solver, reference.space, reference.vectors, thresholds, "en")
+        if grown.vectors[0, 0] ** 2 < 0.1:
+            grown = reference
+        energy = grown.energies[0] + grown.perturbed(terms, "mp", screen=1e-4).energies[0]
+    gap = float(energy - standings.energies.min())
+    return gap if gap > 1e-4 else None

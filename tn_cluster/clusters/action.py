@@ -30,6 +30,9 @@ from tn_cluster.runtime.threads import Scratch, parallel_map, thread_count
 NOISE = 1e-15
 """No contribution below this is followed, whatever the threshold: it is rounding error."""
 
+STRONG = 0.02
+"""Above this |c1|², second order overestimates what a product state adds."""
+
 TALLY_ENTRIES = 1 << 22
 """The most product states that a thread holds at once. Larger targets take several passes."""
 
@@ -59,6 +62,21 @@ class FirstOrder:
         matrix = (self.crossed + self.crossed.T) / 2
         np.fill_diagonal(matrix, self.energies)
         return matrix
+
+    def tempered(self) -> "FirstOrder":
+        """Each listed Q with |c1|² above `STRONG` mixes as in a problem of two states.
+
+        So an intruder adds at most |⟨Q|H|Ψ⟩| to the energy.
+        """
+        is_strong = self.coefficients**2 > STRONG
+        if not is_strong.any():
+            return self
+        halves = self.gaps / 2
+        widened = halves + np.sign(halves) * np.hypot(halves, self.images)
+        gaps = np.where(is_strong, widened, self.gaps)
+        change = (self.images / gaps - self.coefficients) @ self.images.T
+        crossed = self.crossed + change * self.crossed.any()
+        return replace(self, energies=self.energies + change.diagonal(), gaps=gaps, crossed=crossed)
 
     def of_roots(self, roots: np.ndarray, weight: float = 0.0) -> "FirstOrder":
         """For some roots, with only the Q that have |c1|² above `weight` in one of them."""

@@ -30,8 +30,8 @@ def at_threshold(
     if perturb is None:
         roots = np.arange(nroots)
         if len(solution.energies) > nroots:
-            found = solution.perturbed(run.terms, run.partitioning, screen=thresholds.screen)
-            roots = Standings.of(solution, found).lowest(nroots)
+            standings = Standings.judged(solution, run.terms, run.partitioning, thresholds.screen)
+            roots = standings.lowest(nroots)
         return Estimate.variational(solution, thresholds).of_roots(roots)
     stray_weight = max(_STRAY_WEIGHT, 100 * thresholds.select)
     found = perturb(solution, thresholds, stray_weight)

@@ -8,7 +8,8 @@ from typing import NamedTuple, Self
 
 import numpy as np
 
-from tn_cluster.clusters.action import FirstOrder
+from tn_cluster.clusters.action import STRONG, FirstOrder
+from tn_cluster.clusters.couplings import Couplings
 from tn_cluster.tps.problem import Solution
 
 DOUBT = 1.5
@@ -29,7 +30,7 @@ class Standings(NamedTuple):
     @classmethod
     def of(cls, solution: Solution, found: FirstOrder) -> Self:
         """Close roots mix at second order, so the energies are an effective Hamiltonian's."""
-        irreps = solution.irreps
+        irreps, found = solution.irreps, found.tempered()
         effective = np.diag(solution.energies - solution.energies[0]) + found.effective
         energies = np.empty(len(irreps))
         for irrep in np.unique(irreps):
@@ -38,6 +39,12 @@ class Standings(NamedTuple):
             energies[roots] = np.linalg.eigvalsh(effective[np.ix_(roots, roots)])
         norb = sum(local.norb for local in solution.basis.local)
         return cls(solution.energies[0] + energies, np.abs(found.energies), irreps, norb)
+
+    @classmethod
+    def judged(cls, solution: Solution, terms: Couplings, partitioning: str, screen: float) -> Self:
+        """From a second-order pass of its own."""
+        found = solution.perturbed(terms, partitioning, screen=screen, weight=STRONG)
+        return cls.of(solution, found)
 
     def of_roots(self, roots: np.ndarray) -> "Standings":
         return Standings(

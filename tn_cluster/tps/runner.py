@@ -40,6 +40,7 @@ class Runner:
     on_step: Callable[[Solution, Thresholds], None]
     best: tuple[Solution, Thresholds] | None = None
     has_rotated: bool = False
+    is_isolated: bool = False  # Whether scouting found no other state near the reference.
     problems: list[str] = field(default_factory=list)
     _judged_at: float = SCOUTING_EPS[-1]
 
@@ -149,7 +150,8 @@ class Runner:
 
         scout = Scout(self.terms, basis, self.focks, self.target, self.penalty, report)
         try:
-            if not scout.is_unchallenged():
+            self.is_isolated = scout.is_unchallenged()
+            if not self.is_isolated:
                 return scout.contenders(final)[0]
         except MemoryBudgetError as error:
             if self.best is not None or self.target.nroots > 1 or self.target.wfnsym is not None:
@@ -166,8 +168,8 @@ class Runner:
             if len(guesses) > nroots and 3 * thresholds.select < eps < self._judged_at / 3:
                 loose, self._judged_at = Thresholds.of(eps), eps
                 solution = self._grown(solver, space, guesses, loose, stage)
-                found = solution.perturbed(self.terms, self.partitioning, screen=loose.screen)
-                roots = Standings.of(solution, found).carried(nroots, most_rivals(eps))
+                standings = Standings.judged(solution, self.terms, self.partitioning, loose.screen)
+                roots = standings.carried(nroots, most_rivals(eps))
                 space, guesses = solution.space, solution.vectors[roots]
         return self._grown(solver, space, guesses, thresholds, stage)
 

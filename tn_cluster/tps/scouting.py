@@ -13,7 +13,6 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from tn_cluster.clusters.action import FirstOrder
 from tn_cluster.clusters.basis import Basis
 from tn_cluster.clusters.couplings import Couplings
 from tn_cluster.clusters.partition import FockConfiguration
@@ -69,9 +68,8 @@ class Scout:
         singles = Solution(
             self.basis, pool.space, np.eye(len(pool.space))[rows], pool.energies[rows]
         )
-        found = singles.perturbed(self.terms, "mp", screen=5e-3 * gap)
-        standings = Standings.of(singles, found)
-        return found.largest < 0.5 and not standings.in_reach(1, 2 * DOUBT)[1:].any()
+        standings = Standings.judged(singles, self.terms, "mp", 5e-3 * gap)
+        return not standings.in_reach(1, 2 * DOUBT)[1:].any()
 
     def contenders(self, finest: Thresholds) -> tuple[Solution, Standings]:
         """The lowest roots and their rivals. No threshold is tighter than `finest`."""
@@ -80,8 +78,7 @@ class Scout:
         for eps in sorted({max(eps, finest.select) for eps in SCOUTING_EPS}, reverse=True):
             thresholds = Thresholds.of(eps)
             solver = Eigensolver(self.terms, self.basis, self.penalty, nroots)
-            solution, found = self._widened(solver, space, guesses, thresholds)
-            standings = Standings.of(solution, found)
+            solution, standings = self._widened(solver, space, guesses, thresholds)
             roots = standings.carried(nroots, most_rivals(eps))
             solution = solution.of_roots(roots).trimmed(eps / 100)
             space, guesses = solution.space, solution.vectors
@@ -118,14 +115,13 @@ class Scout:
 
     def _widened(
         self, solver: Eigensolver, space: Space, guesses: np.ndarray, thresholds: Thresholds
-    ) -> tuple[Solution, FirstOrder]:
+    ) -> tuple[Solution, Standings]:
         """A run at one threshold, again with more roots for as long as an irrep is crowded."""
         nroots, rng = self.target.nroots, np.random.default_rng(0)
         for _ in range(3):
             for solution in grow(solver, space, guesses, thresholds, "en"):
                 self.report(solution, thresholds)
-            found = solution.perturbed(self.terms, "en", screen=thresholds.screen)
-            standings = Standings.of(solution, found)
+            standings = Standings.judged(solution, self.terms, "en", thresholds.screen)
             room = nroots + most_rivals(thresholds.select) - standings.in_reach(nroots).sum()
             space, irreps = solution.space, self.basis.irreps_of(solution.space)
             crowded = [
@@ -138,7 +134,7 @@ class Scout:
             added = np.repeat(crowded, max(min(room // len(crowded), 6), 1))
             fresh = rng.normal(size=(len(added), len(space))) * (added[:, None] == irreps)
             guesses = np.vstack([solution.vectors, fresh / np.linalg.norm(fresh, axis=1)[:, None]])
-        return solution, found
+        return solution, standings
 
 
 def lower_state(ref: CMFResult, terms: Couplings, basis: Basis, target: Target) -> float | None:
@@ -162,6 +158,6 @@ def lower_state(ref: CMFResult, terms: Couplings, basis: Basis, target: Target) 
         *_, grown = grow(solver, reference.space, reference.vectors, thresholds, "en")
         if grown.vectors[0, 0] ** 2 < 0.1:
             grown = reference
-        energy = grown.energies[0] + grown.perturbed(terms, "mp", screen=1e-4).energies[0]
+        energy = Standings.judged(grown, terms, "mp", thresholds.screen).energies[0]
     gap = float(energy - standings.energies.min())
     return gap if gap > 1e-4 else None

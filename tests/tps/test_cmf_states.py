@@ -1,5 +1,6 @@
 """The cluster mean field has the irrep and the spin that were asked for, or refuses."""
 
+from dataclasses import replace
 from functools import cache
 from itertools import product
 
@@ -129,3 +130,39 @@ def test_the_symmetric_reference_returns_to_symmetry_orbitals():
     ref = symmetric_reference(ham, Target.of(ham, 0, "B1"))
     assert irrep_weights(ref)[2] == pytest.approx(1, abs=1e-12)
     assert np.allclose(ham.rotated(ref.rotation).h1, ref.hamiltonian.h1)
+
+
+def canonical_hydrogen(symmetry):
+    mol = gto.M(atom="H 0 0 0; H 0 0 .74", basis="sto-3g", symmetry=symmetry, verbose=0)
+    return tnc.Hamiltonian.from_pyscf(mol.RHF().run())
+
+
+def test_a_maximum_is_left_unless_a_declared_point_group_holds_it():
+    ham, arguments = canonical_hydrogen(False), ([[0], [1]], [(1, 0), (0, 1)])
+
+    def energy(angle):
+        turn = [[np.cos(angle), -np.sin(angle)], [np.sin(angle), np.cos(angle)]]
+        return fci_energy_of(ham.rotated(turn), [[0, 1], [0, 0]])
+
+    lowest = min(map(energy, np.linspace(0, np.pi, 13)))
+    assert tnc.cmf(ham, *arguments).energy == pytest.approx(lowest, abs=1e-10)
+    held = tnc.cmf(canonical_hydrogen("D2h"), *arguments)
+    assert held.energy == pytest.approx(energy(0), abs=1e-10) and lowest < energy(0) - 0.1
+
+
+def test_full_and_empty_clusters_end_on_pyscfs_stable_hartree_fock():
+    atom = "H 0 0 0; H 0 1.3 0; H 1.1 0 0; H 1.1 1.3 0"
+    mf = gto.M(atom=atom, basis="sto-3g", verbose=0).RHF().run(conv_tol=1e-12)
+    excited = tnc.Hamiltonian.from_pyscf(mf, mf.mo_coeff[:, [2, 3, 0, 1]])
+    ref = tnc.cmf(excited, [[0, 1], [2, 3]], [(2, 2), (0, 0)])
+    assert ref.converged and ref.energy == pytest.approx(mf.e_tot, abs=1e-9)
+
+
+def test_no_nearby_product_is_lower_in_a_degenerate_open_shell():
+    ham = molecule("O 0 0 0", 2, symmetry=False, basis="6-31g")
+    ref, rng = tnc.cmf(ham), np.random.default_rng(1)
+    for _ in range(3):
+        kick = np.linalg.qr(np.eye(ham.norb) + 0.02 * rng.normal(size=ham.h1.shape))
+        turn = kick.Q * np.sign(kick.Q.diagonal())
+        again = tnc.cmf(ham, guess=replace(ref, rotation=ref.rotation @ turn))
+        assert again.energy > ref.energy - 1e-8

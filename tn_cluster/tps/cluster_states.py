@@ -52,6 +52,15 @@ class SectorProblem:
             return ClusterState(float(ground.energies[0]), vector)
         return self._normalised(vector * (self._irreps == leading_irrep(self._irreps, vector)))
 
+    def is_surely_above(self, energy: float) -> bool:
+        """Whether a Cholesky factorisation, far cheaper than a state, shows that none is lower."""
+        if len(self._irreps) > _LARGEST_DENSE:
+            return False
+        shifted = self._matrix.copy()
+        shifted[np.diag_indices(len(shifted))] -= energy
+        _, failure = scipy.linalg.lapack.dpotrf(shifted.T, clean=False, overwrite_a=True)
+        return not failure
+
     @cached_property
     def _irreps(self) -> np.ndarray:
         return determinant_irreps(self.labels, self.sector)

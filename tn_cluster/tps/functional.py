@@ -61,6 +61,11 @@ class Frame:
             return [transformed(eri, *[u] * 4) for eri, u in zip(slices, blocks, strict=True)]
         return [three @ u for three, u in zip(self.three_inside, self.columns, strict=True)]
 
+    def held(self, cluster: int) -> tuple[int | None, int | None]:
+        """The irrep and the 2S that a cluster's state must have; None for any."""
+        irrep = None if self.irreps is None else self.irreps[cluster]
+        return irrep, None if self.spins is None else self.spins[cluster]
+
     def excited(self, cluster: int, vector: np.ndarray) -> Excited:
         return Excited(len(self.partition[cluster]), self.fock[cluster], vector)
 
@@ -89,9 +94,12 @@ class Product:
         self.states = [frame.excited(cluster, vector) for cluster, vector in enumerate(vectors)]
         self.densities = [frame.source(state) for state in self.states]
         self.field = frame.field(self.densities)
+        self._locals: dict[int, LocalHamiltonian] = {}
 
     def local(self, cluster: int) -> LocalHamiltonian:
-        return self.frame.local(cluster, self.field, self.densities[cluster])
+        if cluster not in self._locals:
+            self._locals[cluster] = self.frame.local(cluster, self.field, self.densities[cluster])
+        return self._locals[cluster]
 
     @cached_property
     def _cumulants(self) -> list[np.ndarray]:

@@ -24,13 +24,13 @@ from tn_cluster.tps.eigensolver import Eigensolver
 from tn_cluster.tps.penalty import Penalty
 from tn_cluster.tps.pool import Pool, Reach, low_product_states
 from tn_cluster.tps.problem import Solution
-from tn_cluster.tps.rivals import DOUBT, Standings, most_rivals
+from tn_cluster.tps.rivals import Standings, most_rivals
 from tn_cluster.tps.selection import Thresholds, grow
 
 SCOUTING_EPS = (1e-3, 1e-4)
 
 _GLANCE = Reach(rounds=1, focks=24, states=8)
-_CHALLENGERS = 6
+_CHALLENGING_LEVELS, _GLANCE_DOUBT = 3, 2.0
 _POOL_SIZE, _POOL_SIZE_PER_IRREP = 600, 150
 _SPARE_ROOTS, _MOST_SPARE_ROOTS = 3, 24
 
@@ -59,17 +59,19 @@ class Scout:
             return False
         if len(pool.space) == 1:
             return self.target.available == 1
-        _, distinct = np.unique(pool.energies[1:].round(5), return_index=True)
-        _, of_each_irrep = np.unique(pool.irreps[1:], return_index=True)
-        rows = np.append(0, 1 + np.union1d(distinct[:_CHALLENGERS], of_each_irrep))
         gap = pool.energies[1] - pool.energies[0]
         if gap < 1e-5:
             return False
-        singles = Solution(
-            self.basis, pool.space, np.eye(len(pool.space))[rows], pool.energies[rows]
-        )
-        standings = Standings.judged(singles, self.terms, "mp", 5e-3 * gap)
-        return not standings.in_reach(1, 2 * DOUBT)[1:].any()
+        space = pool.space[_challengers(pool)]
+        solver = Eigensolver(self.terms, self.basis, None, 1)
+        solution = solver.solved(space, np.eye(len(space)), residual=1e-6)
+        standings = Standings.judged(solution, self.terms, "mp", 5e-3 * gap)
+        if solution.vectors[0, 0] ** 2 < 0.9 or standings.in_reach(1, _GLANCE_DOUBT)[1:].any():
+            return False
+        # A state that is not among them may gain as much as any that is.
+        corrections = standings.corrections.copy()
+        corrections[1:] = corrections.max()
+        return not standings._replace(corrections=corrections).in_reach(1, doubt=1.0)[1:].any()
 
     def contenders(self, finest: Thresholds) -> tuple[Solution, Standings]:
         """The lowest roots and their rivals. No threshold is tighter than `finest`."""
@@ -135,6 +137,15 @@ class Scout:
             fresh = rng.normal(size=(len(added), len(space))) * (added[:, None] == irreps)
             guesses = np.vstack([solution.vectors, fresh / np.linalg.norm(fresh, axis=1)[:, None]])
         return solution, standings
+
+
+def _challengers(pool: Pool) -> np.ndarray:
+    """The first row, a few of the next levels, and the lowest of each irrep and of moved charge."""
+    others = pool.part(slice(1, None))
+    charges = others.space.occupations.sum(axis=2) - pool.space.occupations[0].sum(axis=1)
+    kinds = others.energies.round(5), others.irreps, charges.any(axis=1)
+    levels, irreps, transfers = (np.unique(kind, return_index=True)[1] for kind in kinds)
+    return np.append(0, 1 + np.unique([*levels[:_CHALLENGING_LEVELS], *irreps, *transfers]))
 
 
 def lower_state(ref: CMFResult, terms: Couplings, basis: Basis, target: Target) -> float | None:

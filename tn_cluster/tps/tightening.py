@@ -65,10 +65,14 @@ def estimates(
     for _ in range(_MOST_STEPS):
         found = perturb(solution, thresholds, thresholds.select / STEP)
         standings = Standings.of(solution, found)
-        points = error_bar.points(solution, found, standings)
+        dims = np.count_nonzero(solution.vectors, axis=1).tolist()
+        points = map(Point, standings.corrections, standings.energies, dims)
+        lines = []
         for name, point in zip(standings.names(), points, strict=True):
             series.setdefault(name, []).append(point)
-        limits, errors = np.transpose([error_bar.limit(series[name]) for name in standings.names()])
+            lines.append(error_bar.limit(series[name], run.is_isolated))
+        limits, errors = np.transpose(lines)
+        errors = np.maximum(errors, error_bar.screening_error(thresholds))
         errors = error_bar.with_crossings(limits, np.hypot(errors, 2 * found.variances**0.5))
         lowest = np.argsort(limits.round(10), kind="stable")[:nroots]
         yield Estimate(solution, thresholds, found, limits, errors).of_roots(lowest)

@@ -78,14 +78,14 @@ def test_x2c_and_a_solvent_model_match_pyscf():
     assert ours.e_tot == pytest.approx(theirs.e_tot, abs=1e-6)
 
 
-def test_dmrg_takes_an_irrep_and_the_others_refuse_it():
+def test_dmrg_and_tpsci_take_an_irrep():
     mf = scf("O 0 0 0; H 0 .76 .59; H 0 -.76 .59", symmetry=True)
     theirs, ours = both(
         lambda: mf.CASCI(4, 4), SOLVERS["dmrg"]().set(mol=mf.mol), lambda mc: mc.set(wfnsym="B1")
     )
     assert ours.e_tot == pytest.approx(theirs.e_tot, abs=1e-7)
-    with pytest.raises(tnc.InputError, match="held to an irrep"):
-        both(lambda: mf.CASCI(4, 4), SOLVERS["tpsci"](), lambda mc: mc.set(wfnsym=2))
+    _, ours = both(lambda: mf.CASCI(4, 4), SOLVERS["tpsci"](), lambda mc: mc.set(wfnsym=2))
+    assert ours.e_tot == pytest.approx(theirs.e_tot, abs=1e-7)
 
 
 def test_what_a_method_cannot_do_is_an_error():

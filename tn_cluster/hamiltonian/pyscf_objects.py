@@ -171,9 +171,10 @@ def _from_cas(mc: Any, mo_coeff: ArrayLike | None, frozen: int) -> ActiveSpace:
         )
     core, active = mo[:, : mc.ncore], mo[:, mc.ncore : mc.ncore + mc.ncas]
     checks.require_room(mc.ncas)
-    if any(getattr(mc.fcisolver, name, None) is not None for name in ("wfnsym", "ss_value")):
+    choices = ("wfnsym", "ss_value", "state")
+    if any(getattr(mc.fcisolver, name, None) is not None for name in choices):
         logger.warning(
-            "The %s object's solver has a target spin or irrep. A Hamiltonian fixes only "
+            "The %s object's solver has a target spin, irrep or root. A Hamiltonian fixes only "
             "(nα, nβ), so its lowest state may be another one.",
             type(mc).__name__,
         )
@@ -182,35 +183,29 @@ def _from_cas(mc: Any, mo_coeff: ArrayLike | None, frozen: int) -> ActiveSpace:
         h1=h1,
         eri=mc.get_h2eff(active),
         ecore=ecore,
-        nelec=_cas_electrons(mc),
+        nelec=solver_electrons(mc.fcisolver, mc.nelecas, mc.mol.spin),
         orbsym=_irreps(mc._scf, active),
         origin=_origin(mc.mol, core, active),
     )
 
 
-def fixed_spin(solver: Any, nelec: tuple[int, int]) -> int | None:
-    """2S, if `fix_spin_` has set it on a CAS object's solver."""
-    if not hasattr(solver, "ss_value"):
-        return None
-    if solver.ss_value is None:
-        return abs(nelec[0] - nelec[1])
-    twos = (4 * solver.ss_value + 1) ** 0.5 - 1
-    if abs(twos - round(twos)) > 1e-6:
-        raise InputError(f"fix_spin_ has ss={solver.ss_value}, which is no S(S + 1).")
-    return round(twos)
+def solver_electrons(solver: Any, nelec: Any, unpaired: int | None = None) -> tuple[int, int]:
+    """(nα, nβ) as PySCF's solvers take them: their `spin` overrides `nelec`.
 
-
-def _cas_electrons(mc: Any) -> tuple[int, int]:
-    """(nα, nβ) as the object's solver would take them: its `spin` overrides `nelecas`."""
-    total = int(np.sum(mc.nelecas))
-    spin = getattr(mc.fcisolver, "spin", None)
+    Without it, one number of electrons has 2Sz = `unpaired`, or else the lowest.
+    """
+    total = int(np.sum(nelec))
+    spin = getattr(solver, "spin", None)
     if spin is None:
-        if np.ndim(mc.nelecas):
-            return mc.nelecas[0], mc.nelecas[1]
-        spin = mc.mol.spin
-    if (total + spin) % 2:
-        raise InputError(f"{total} active electrons cannot have 2Sz = {spin}; correct nelecas.")
-    return (total + spin) // 2, (total - spin) // 2
+        if np.ndim(nelec):
+            return int(nelec[0]), int(nelec[1])
+        spin = total % 2 if unpaired is None else unpaired
+    if checks.whole_number(spin) is None or (total + spin) % 2 or abs(spin) > total:
+        raise InputError(
+            f"{total} active electrons cannot have 2Sz = {spin}; correct nelecas, or the "
+            "solver's spin."
+        )
+    return int(total + spin) // 2, int(total - spin) // 2
 
 
 def _orthonormal(mf: Any, mo_coeff: ArrayLike) -> np.ndarray:

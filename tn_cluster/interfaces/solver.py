@@ -1,26 +1,33 @@
 """Our solvers inside PySCF's CASCI and CASSCF."""
 
 import inspect
+import traceback
 from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import Any
 
 import numpy as np
-from pyscf import lib, symm
+from pyscf import ao2mo, lib
+from pyscf.mcscf.casci import CASBase
 
 import tn_cluster as tnc
 from tn_cluster.clusters.sectors import in_rotated_orbitals
-from tn_cluster.hamiltonian import Hamiltonian, hartree_fock
-from tn_cluster.hamiltonian.pyscf_objects import fixed_spin, symmetrised
-from tn_cluster.mps.orbital import checked_irrep
+from tn_cluster.hamiltonian import Hamiltonian, cas_state
+from tn_cluster.hamiltonian.pyscf_objects import solver_electrons, symmetrised
+from tn_cluster.hamiltonian.target import Target
+from tn_cluster.interfaces.held import FOR_CMF, held_cmf, held_dmrg, held_tpsci
+from tn_cluster.mps.result import DMRGResult
 from tn_cluster.network.forms import Read
 from tn_cluster.orbitals.localise import transformed
-from tn_cluster.runtime.checks import choice
+from tn_cluster.runtime.checks import choice, is_integer
 from tn_cluster.runtime.errors import InputError
+from tn_cluster.runtime.labels import Irrep
 from tn_cluster.tps.cmf import CMFResult
 
-METHODS = ("tpsci", "cmf", "dmrg")
-_FOR_CMF = ("clusters", "occupations", "optimize_orbitals", "spin_averaged")
+METHODS = {"tpsci": held_tpsci, "cmf": held_cmf, "dmrg": held_dmrg}
+
+_NOISE = 1e-4
+"""Integrals that the point group forbids are dropped up to this size, as from a solvent's grid."""
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -40,6 +47,7 @@ class Wavefunction:
     root: int
     rotation: np.ndarray
     _reference: CMFResult | None
+    _wfnsym: Irrep | None = None  # The irrep that it was held to.
 
     def __repr__(self) -> str:
         return f"Wavefunction({self.result!r}, root={self.root})"
@@ -47,6 +55,10 @@ class Wavefunction:
     def __array__(self, dtype: Any = None, copy: Any = None) -> np.ndarray:
         nelec = self.result.hamiltonian.nelec
         return in_rotated_orbitals(tnc.to_fci(self._state), nelec, self.rotation.T)
+
+    def __getitem__(self, index: Any) -> np.ndarray:
+        """Of the FCI vector. PySCF indexes each state of an average before it rotates them."""
+        return np.asarray(self)[index]
 
     @property
     def ctypes(self) -> Any:
@@ -62,6 +74,10 @@ class Wavefunction:
         return Read(form, self.result._orbitals)
 
     @cached_property
+    def _spin_square(self) -> float:
+        return tnc.spin_square(self._state)
+
+    @cached_property
     def _one(self) -> np.ndarray:
         return self.rotation @ tnc.rdm1(self._state) @ self.rotation.T
 
@@ -73,9 +89,10 @@ class Wavefunction:
 class FCISolver(lib.StreamObject):
     """A solver for `mc.fcisolver`, with TPSCI, cMF or DMRG behind it.
 
-    It works with state averaging, `fix_spin_`, `natorb`, X2C and solvent models. For TPSCI it
-    returns the variational energy, which its density matrices belong to; the second-order
-    correction is in `.result`.
+    It solves for the states that PySCF's own solver would: those of `wfnsym`, `fix_spin_`,
+    `state_specific_`, `state_average_` and `state_average_mix`. It also works with `natorb`, X2C
+    and solvent models. For TPSCI it returns the variational energy, which its density matrices
+    belong to; the second-order correction is in `.result`.
 
     Parameters
     ----------
@@ -89,11 +106,12 @@ class FCISolver(lib.StreamObject):
     ----------
     nroots : int
     spin : int or None
-        2S of the wanted states. As in PySCF, it also sets nα − nβ when CAS gives one number.
+        2S of the wanted states. As in PySCF, it also sets nα − nβ.
     wfnsym : int, str or None
-        DMRG takes any irrep. The others give only the lowest state of the mean field's irrep.
+        The irrep, by PySCF's name or number, or "any". If the molecule has symmetry, the default
+        is PySCF's guess: the irrep of the SCF determinant.
     mol : pyscf.gto.Mole, optional
-        Needed to read an irrep's name.
+        Names the point group, if `kernel` is not called by a CAS object.
     result
         The last result.
     """
@@ -103,7 +121,7 @@ class FCISolver(lib.StreamObject):
     )
 
     def __init__(self, method: str = "tpsci", **options: Any) -> None:
-        self.method = choice("method", method, METHODS)
+        self.method = choice("method", method, tuple(METHODS))
         self.nroots, self.spin = options.pop("nroots", 1), options.pop("spin", None)
         self.wfnsym, self.orbsym, self.mol = (
             options.pop("wfnsym", None),
@@ -111,7 +129,7 @@ class FCISolver(lib.StreamObject):
             options.pop("mol", None),
         )
         known = list(inspect.signature(getattr(tnc, self.method)).parameters)[1:]
-        known += _FOR_CMF if self.method == "tpsci" else ()
+        known += FOR_CMF if self.method == "tpsci" else ()
         if unknown := sorted(options.keys() - (set(known) - {"guess"})):
             raise InputError(f"{self.method} has no option {', '.join(unknown)}.")
         self.options, self.converged = options, False
@@ -139,96 +157,71 @@ class FCISolver(lib.StreamObject):
             raise InputError(
                 "The integrals are unrestricted, but α and β must share their orbitals."
             )
-        nroots, wfnsym = kwargs.get("nroots") or self.nroots, kwargs.get("wfnsym", self.wfnsym)
-        if np.ndim(nelec) == 0:
-            unpaired = nelec % 2 if self.spin is None else self.spin
-            nelec = (nelec + unpaired) // 2, (nelec - unpaired) // 2
+        nelec = solver_electrons(self, nelec)
         ham = Hamiltonian((h1 + h1.T) / 2, symmetrised(eri, norb), ecore, nelec=nelec)
-        if isinstance(ci0, bool | np.bool_):  # CASSCF's way to say: go on from your last state.
-            ci0 = self._roots
-        earlier = ci0[0] if isinstance(ci0, list | tuple) and len(ci0) else ci0
-        earlier = (
-            earlier if isinstance(earlier, Wavefunction) and len(earlier.rotation) == norb else None
-        )
-        if wfnsym is not None:
-            ham, wfnsym = self._with_symmetry(ham, wfnsym)
-        solve = self._dmrg if self.method == "dmrg" else self._tps
-        result, reference = solve(ham, earlier, nroots, self._twice_spin(ham), wfnsym)
+        start = next(iter(self._states(ci0)), None)
+        earlier = start if isinstance(start, Wavefunction) and _fits(start, ham) else None
+        nroots = kwargs.get("nroots") or self.nroots
+        ham, wfnsym = self._with_irrep(ham, start, kwargs.get("orbsym"), kwargs.get("wfnsym"))
+        target = Target.of(ham, cas_state.asked_spin(self, nelec), wfnsym, nroots)
+
+        result: Any = METHODS[self.method](ham, target, **self._continued(earlier))
+        reference = result if self.method == "cmf" else getattr(result, "reference", None)
         self.result, self.converged = result, result.converged
         energies = getattr(result, "e_vars", getattr(result, "energies", [result.energy]))
         roots = [
-            Wavefunction(result, root, result._orbitals.rotation, reference)
+            Wavefunction(result, root, result._orbitals.rotation, reference, target.wfnsym)
             for root in range(nroots)
         ]
         self._roots = roots
         return (np.float64(energies[0]), roots[0]) if nroots == 1 else (np.array(energies), roots)
 
-    def _with_symmetry(self, ham: Hamiltonian, wfnsym: int | str) -> tuple[Hamiltonian, int]:
-        if self.orbsym is None or (isinstance(wfnsym, str) and self.mol is None):
-            raise InputError(
-                "wfnsym needs a molecule with symmetry, and for a name FCISolver(mol=mol)."
-            )
-        number = (
-            symm.irrep_name2id(self.mol.groupname, wfnsym) if isinstance(wfnsym, str) else wfnsym
-        )
-        labelled = Hamiltonian(ham.h1, ham.eri, ham.ecore, nelec=ham.nelec, orbsym=self.orbsym)
-        return labelled, int(number) % 10
+    def _states(self, ci0: Any) -> list[Any]:
+        """A list of states. A bool is CASSCF's way to say: go on from your last ones."""
+        states = [] if ci0 is None else list(ci0) if isinstance(ci0, list | tuple) else [ci0]
+        return self._roots if any(isinstance(own, bool | np.bool_) for own in states) else states
 
-    def _twice_spin(self, ham: Hamiltonian) -> int | None:
-        fixed = fixed_spin(self, ham.nelec)
-        return self.spin if fixed is None else fixed
-
-    def _tps(
-        self,
-        ham: Hamiltonian,
-        earlier: Wavefunction | None,
-        nroots: int,
-        spin: int | None,
-        wfnsym: Any,
-    ) -> tuple[Any, Any]:
-        if wfnsym is not None:
-            filling = np.einsum("spp->sp", hartree_fock.mean_field_densities(ham))
-            if nroots > 1 or wfnsym != checked_irrep(ham, None, filling, spin):
+    def _with_irrep(
+        self, ham: Hamiltonian, start: Any, orbsym: Any, wfnsym: Any
+    ) -> tuple[Hamiltonian, Any]:
+        """`ham` with its point group, and the irrep that PySCF's own solver would take."""
+        orbsym = self.orbsym if orbsym is None else orbsym
+        wfnsym = self.wfnsym if wfnsym is None else wfnsym
+        is_any = isinstance(wfnsym, str) and wfnsym.lower() == "any"
+        if orbsym is None or not len(orbsym):
+            if wfnsym is not None and not is_any:
                 raise InputError(
-                    f'{self.method} cannot be held to an irrep; use method="dmrg", or no symmetry.'
+                    f"wfnsym is {wfnsym!r}, but the orbitals have no symmetry labels. Build the "
+                    "molecule with symmetry=True, or give kernel its orbsym."
                 )
-        options = dict(self.options)
-        mean_field = (
-            options
-            if self.method == "cmf"
-            else {k: options.pop(k) for k in _FOR_CMF if k in options}
-        )
-        if earlier is not None and earlier._reference is not None:
-            mean_field = {k: v for k, v in mean_field.items() if k not in _FOR_CMF[:2]}
-            mean_field["guess"] = replace(earlier._reference, rotation=earlier.rotation)
-        ref = tnc.cmf(ham, **mean_field)
-        if self.method == "tpsci":
-            return tnc.tpsci(ref, nroots=nroots, spin=spin, **options), ref
-        if nroots > 1 or (
-            spin is not None and abs(tnc.spin_square(ref) - spin * (spin + 2) / 4) > 0.1
+            return ham, None
+        mol = self.mol if getattr(self.mol, "symmetry", None) else _calling_molecule()
+        groupname = mol.groupname if getattr(mol, "symmetry", None) else None
+        if groupname is None and not (
+            wfnsym is None or is_any or (is_integer(wfnsym) and wfnsym < 8)
         ):
-            raise InputError(
-                'cMF gives one state, whose spin follows from its occupations; use "tpsci".'
-            )
-        return ref, ref
+            raise InputError(f"wfnsym={wfnsym!r} needs the point group; pass FCISolver(mol=mol).")
+        ham = cas_state.labelled(_symmetrised(ham, orbsym), groupname, orbsym)
+        if wfnsym is None and isinstance(start, Wavefunction):
+            wfnsym = start._wfnsym
+        if wfnsym is None:
+            return ham, cas_state.guessed_irrep(ham, start)
+        return ham, cas_state.in_subgroup(wfnsym, groupname, ham)
 
-    def _dmrg(
-        self,
-        ham: Hamiltonian,
-        earlier: Wavefunction | None,
-        nroots: int,
-        spin: int | None,
-        wfnsym: Any,
-    ) -> tuple[Any, Any]:
+    def _continued(self, earlier: Wavefunction | None) -> dict[str, Any]:
+        """The options, with the clusters or the orbital order of an earlier state."""
         options = dict(self.options)
-        if "clusters" in options or "basis" in options:
-            return tnc.dmrg(ham, nroots=nroots, spin=spin, wfnsym=wfnsym, **options), None
-        if earlier is not None and "order" not in options:
-            options["order"] = sum(earlier.result.clusters, ())
-        # As in PySCF's own solver, roots may have any spin unless one is asked for.
-        return tnc.dmrg(
-            ham, nroots=nroots, spin="any" if spin is None else spin, wfnsym=wfnsym, **options
-        ), None
+        if earlier is None:
+            return options
+        if self.method == "dmrg":
+            is_cluster = "clusters" in options or "basis" in options
+            if not is_cluster and isinstance(earlier.result, DMRGResult):
+                options.setdefault("order", sum(earlier.result.clusters, ()))
+        elif earlier._reference is not None:
+            options.pop("clusters", None)
+            options.pop("occupations", None)
+            options["guess"] = replace(earlier._reference, rotation=earlier.rotation)
+        return options
 
     def approx_kernel(
         self,
@@ -241,14 +234,12 @@ class FCISolver(lib.StreamObject):
         **kwargs: Any,
     ) -> tuple[Any, Any]:
         """Between two full solves, CASSCF keeps the state as it is."""
-        if isinstance(ci0, bool | np.bool_):
-            ci0 = self._roots if len(self._roots) > 1 else self._roots[0]
-        roots = ci0 if isinstance(ci0, list | tuple) else [ci0]
-        eri = _full(eri, norb)
+        roots = self._states(ci0)
+        eri = ao2mo.restore(1, eri, norb)
         energies = [
             ecore + np.vdot(h1, root._one) + 0.5 * np.vdot(eri, root._two) for root in roots
         ]
-        return (np.array(energies), ci0) if roots is ci0 else (energies[0], ci0)
+        return (energies[0], roots[0]) if len(roots) == 1 else (np.array(energies), roots)
 
     def make_rdm1(self, ci: Wavefunction, norb: int, nelec: Any, **_: Any) -> np.ndarray:
         return ci._one.copy()
@@ -266,8 +257,7 @@ class FCISolver(lib.StreamObject):
 
     def spin_square(self, ci: Wavefunction, norb: int, nelec: Any, **_: Any) -> tuple[float, float]:
         """⟨S²⟩ and 2S + 1."""
-        square = tnc.spin_square(ci._state)
-        return square, (4 * square + 1) ** 0.5
+        return ci._spin_square, (4 * ci._spin_square + 1) ** 0.5
 
     def transform_ci_for_orbital_rotation(
         self, ci: Wavefunction, norb: int, nelec: Any, u: np.ndarray
@@ -276,7 +266,29 @@ class FCISolver(lib.StreamObject):
         return replace(ci, rotation=u.T @ ci.rotation)
 
 
-def _full(eri: Any, norb: int) -> np.ndarray:
-    from pyscf import ao2mo
+def _fits(state: Wavefunction, ham: Hamiltonian) -> bool:
+    return len(state.rotation) == ham.norb and state.result.hamiltonian.nelec == ham.nelec
 
-    return ao2mo.restore(1, eri, norb)
+
+def _calling_molecule() -> Any:
+    """That of the CAS object which is calling. PySCF gives a solver irreps, but not their group."""
+    for frame, _ in traceback.walk_stack(inspect.currentframe()):
+        if frame.f_globals.get("__name__", "").startswith("pyscf.") and isinstance(
+            caller := frame.f_locals.get("self"), CASBase
+        ):
+            return caller.mol
+    return None
+
+
+def _symmetrised(ham: Hamiltonian, orbsym: Any) -> Hamiltonian:
+    """Without the integrals that `orbsym` forbids, which PySCF's solvers ignore too."""
+    labels = np.asarray(orbsym) % 10
+    if labels.shape == (ham.norb,):
+        pairs = labels[:, None] ^ labels
+        h1, eri = ham.h1 * (pairs == 0), ham.eri * (pairs[:, :, None, None] == pairs)
+        if max(np.abs(ham.h1 - h1).max(), np.abs(ham.eri - eri).max()) < _NOISE:
+            return Hamiltonian(h1, eri, ham.ecore, nelec=ham.nelec)
+    raise InputError(
+        "The integrals do not obey the solver's orbsym. After a change of active orbitals, set "
+        "mc.fcisolver.orbsym = None. In a field that breaks the symmetry, use symmetry=False."
+    )

@@ -12,6 +12,7 @@ from tn_cluster.hamiltonian import Hamiltonian, Orbitals
 from tn_cluster.hamiltonian.integrals import identity
 from tn_cluster.network.chain import Chain
 from tn_cluster.runtime.fit import Point
+from tn_cluster.runtime.labels import StateLabel
 from tn_cluster.runtime.result import Result
 
 if TYPE_CHECKING:
@@ -40,6 +41,16 @@ class _Multireference(Result):
     @property
     def _orbitals(self) -> Orbitals:
         return self.hamiltonian.orbitals
+
+    def _measured_labels(self) -> tuple[StateLabel, ...]:
+        """For a file of format 1. block2 keeps 2S on the first bond, and the irrep on the last."""
+        group = self.hamiltonian.orbsym and self.hamiltonian._point_group
+        labels = []
+        for sites in self._roots:
+            (_, spin, _), _, _ = next(iter(sites[0]))
+            _, _, (_, _, irrep) = next(iter(sites[-1]))
+            labels.append(StateLabel(spin, group.irrep(irrep) if group else None))
+        return tuple(labels)
 
     @cached_property
     def _form(self) -> Chain:
@@ -76,7 +87,7 @@ class _Multireference(Result):
 
 @dataclass(frozen=True, kw_only=True, repr=False, eq=False)
 class MRCIResult(_Multireference):
-    """The result of `mrci`. The single values are those of the lowest root.
+    """The result of `mrci`. The single values are those of the first root.
 
     Attributes
     ----------
@@ -88,7 +99,7 @@ class MRCIResult(_Multireference):
         What to add to the energy for size extensivity: "davidson", "renormalized_davidson",
         "pople" and "meissner". Empty for ACPF and AQCC, which include it.
     energies, e_refs, c0_squareds : ndarray
-        The same for each root.
+        The same for each root: by rising energy, or in the order of a CAS object's states.
     bond_dim : int
     discarded_weight : float
     state, states : MPSState, tuple of MPSState

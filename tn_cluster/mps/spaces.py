@@ -1,46 +1,52 @@
-"""A multireference problem: its orbital spaces, reference state and zeroth-order H."""
+"""A multireference problem: its orbital spaces, reference states and zeroth-order H."""
 
+from collections import Counter
 from dataclasses import dataclass
+from itertools import product
 from math import comb
-from types import SimpleNamespace
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 
-from tn_cluster.hamiltonian import Hamiltonian, hartree_fock, pyscf_objects, symmetry
+from tn_cluster.hamiltonian import Hamiltonian, cas_state, hartree_fock, pyscf_objects, symmetry
 from tn_cluster.hamiltonian.integrals import checked_hamiltonian
+from tn_cluster.hamiltonian.point_group import LINEAR
+from tn_cluster.hamiltonian.target import state_counts
 from tn_cluster.mps import child
-from tn_cluster.mps.dmrg import dmrg
-from tn_cluster.mps.result import DMRGResult
-from tn_cluster.network.measure import rdm1
+from tn_cluster.mps.references import ActiveSolver, Reference, chosen_references
 from tn_cluster.runtime import memory
 from tn_cluster.runtime.checks import count
 from tn_cluster.runtime.errors import InputError
+from tn_cluster.runtime.labels import StateLabel
 
 Integrals = tuple[np.ndarray, np.ndarray, float]
 
 
+class Wanted(NamedTuple):
+    """A solver's arguments that choose its states. None leaves the choice to a CAS object."""
+
+    spin: Any
+    wfnsym: Any
+    nroots: int | None
+    root: int | None
+
+
 @dataclass(frozen=True, eq=False)
 class Spaces:
-    """`cas` is the reference, or None if it is one closed-shell determinant."""
+    """`order` lists the orbitals along the MPS.
+
+    With `follows`, the references are particular states, and not just the lowest of their kind.
+    """
 
     ham: Hamiltonian
     inactive: int
     active: int
     orbsym: tuple[int, ...]
+    order: list[int]
     e_core: float
     h_active: np.ndarray
-    cas: DMRGResult | None
-
-    @property
-    def e_refs(self) -> np.ndarray:
-        return np.array([self.e_core]) if self.cas is None else self.cas.energies
-
-    @property
-    def order(self) -> list[int]:
-        """The orbitals along the MPS."""
-        middle = [self.inactive + p for (p,) in self.cas.clusters] if self.cas else []
-        return [*range(self.inactive), *middle, *range(self.inactive + self.active, self.ham.norb)]
+    references: list[Reference]
+    follows: bool
 
     def placed(self, h1: np.ndarray, eri: np.ndarray, constant: float) -> Integrals:
         """In that order, with what symmetry forbids set to exactly zero."""
@@ -53,19 +59,43 @@ class Spaces:
             constant,
         )
 
-    def job(self, rank: int, large_sites: bool) -> dict[str, Any]:
-        known: Any = self.cas and self.cas._restart
+    def job(self, references: list[Reference], rank: int, large_sites: bool) -> dict[str, Any]:
+        """For references of one spin and irrep."""
         return {
             "inactive": self.inactive,
             "active": self.active,
             "rank": rank,
             "large_sites": large_sites,
             "orbsym": [self.orbsym[p] for p in self.order],
-            "target": [sum(self.ham.nelec), known["target"][1] if known else 0],
-            "irrep": known["irrep"] if known else 0,
-            "reference": known["sites"] if known else [],
-            "e_ref": float(self.e_refs[0]),
+            "target": [sum(self.ham.nelec), references[0].spin],
+            "irrep": references[0].irrep,
+            "references": [reference.sites for reference in references],
+            "e_ref": references[0].energy,
         }
+
+    def dimension(self, reference: Reference, rank: int) -> int:
+        """The number of MRCI states with the reference's spin and irrep."""
+        inner = self.inactive + self.active
+        spaces = (
+            self.orbsym[: self.inactive],
+            self.orbsym[self.inactive : inner],
+            self.orbsym[inner:],
+        )
+        moves = [(a, b) for a, b in product(range(rank + 1), repeat=2) if a + b <= rank]
+        holes = {move: state_counts(move, spaces[0], None) for move in moves}
+        particles = {move: state_counts(move, spaces[2], None) for move in moves}
+
+        def determinants(twos: int) -> int:
+            total = 0
+            alpha = (sum(self.ham.nelec) + twos) // 2 - self.inactive
+            for lost, gained in product(moves, repeat=2):
+                nelec = alpha + lost[0] - gained[0], alpha - twos + lost[1] - gained[1]
+                middle: Counter[int] = state_counts(nelec, spaces[1], None)
+                for (g, ways), (h, more) in product(holes[lost].items(), particles[gained].items()):
+                    total += ways * more * middle[g ^ h ^ reference.irrep]
+            return total
+
+        return determinants(reference.spin) - determinants(reference.spin + 2)
 
     def fink(self) -> Integrals:
         """The terms that keep the electron count of each space."""
@@ -99,8 +129,7 @@ class Spaces:
         """The whole active Hamiltonian, and the generalised Fock matrix in the other two spaces."""
         ham, middle = self.ham, slice(self.inactive, self.inactive + self.active)
         density = np.diag(2.0 * (np.arange(ham.norb) < self.inactive))
-        if self.cas is not None:
-            density[middle, middle] = rdm1(self.cas)
+        density[middle, middle] = self.references[0].density
         fock = ham.h1 + hartree_fock.field_of(ham, np.array([density / 2] * 2))[0]
         h1, eri = np.zeros_like(fock), np.zeros(ham.eri.shape)
         for own in (slice(0, middle.start), slice(middle.stop, None)):
@@ -117,34 +146,34 @@ def spaces_of(
     rank: int,
     large_sites: bool,
     bond_dim: int,
+    ref_bond_dim: int | None,
+    wanted: Wanted,
     scatters: bool = True,
-    **options: Any,
 ) -> Spaces:
-    """Check the counts and the room, then solve the active space. `options` are for its `dmrg`.
+    """Check the counts and the room, then solve the active space.
 
     `scatters` says whether the method needs the terms (ij|ab), with a and b external.
     """
     child.require_block2()
-    if hasattr(source, "ncas"):
-        pyscf_objects.require_converged_scf(source._scf)
+    mc = source if hasattr(source, "ncas") else None
+    if mc is not None:
+        pyscf_objects.require_converged_scf(mc._scf)
         if inactive is not None or active is not None:
             raise InputError(
                 "A CAS object gives inactive and active itself; freeze orbitals with frozen=."
             )
-        if count("frozen", frozen) > source.ncore:
+        if count("frozen", frozen) > mc.ncore:
             raise InputError(
-                f"frozen is {frozen}, but the CAS object has {source.ncore} core orbitals."
+                f"frozen is {frozen}, but the CAS object has {mc.ncore} core orbitals."
             )
-        options["wfnsym"] = _irrep(source) if options["wfnsym"] is None else options["wfnsym"]
-        ham, inactive, active = all_orbitals(source, frozen), source.ncore - frozen, source.ncas
-        if options["spin"] is None:
-            options["spin"] = pyscf_objects.fixed_spin(source.fcisolver, ham.nelec)
+        ham, inactive, active = all_orbitals(mc, frozen), mc.ncore - frozen, mc.ncas
     elif frozen:
         raise InputError(
             "frozen is for a CAS object; freeze a Hamiltonian's core when you make it."
         )
     else:
         ham = checked_hamiltonian(source, "A multireference method")
+    wanted = _checked(wanted, ham)
     inactive, active = count("inactive", inactive), count("active", active)
     nelec, external = tuple(n - inactive for n in ham.nelec), ham.norb - inactive - active
     if external < 0 or ham.norb < 2:
@@ -166,16 +195,61 @@ def spaces_of(
     )
     fock = ham.h1 + hartree_fock.field_of(ham, core)[0]
     e_core, h_active = ham.ecore + float(np.vdot(ham.h1 + fock, core[0])), fock[middle, middle]
-    cas = None
-    if active:
-        labels = np.array(orbsym[middle], np.uint8)
-        pairs = labels[:, None] ^ labels
-        eri = ham.eri[(middle,) * 4] * (pairs[:, :, None, None] == pairs)
-        small = Hamiltonian(h_active * (pairs == 0), eri, e_core, nelec=nelec, orbsym=labels)
-        cas = _reference(small, bond_dim, ham.orbsym is None, options)
-    elif options["nroots"] > 1 or options["spin"] or options["wfnsym"]:
+    order = list(range(ham.norb))
+    if not active:
+        references = [_closed_shell(ham, e_core, wanted)]
+        return Spaces(ham, inactive, 0, orbsym, order, e_core, h_active, references, False)
+
+    labels = np.array(orbsym[middle], np.uint8)
+    pairs = labels[:, None] ^ labels
+    eri = ham.eri[(middle,) * 4] * (pairs[:, :, None, None] == pairs)
+    small = Hamiltonian(h_active * (pairs == 0), eri, e_core, nelec=nelec)
+    if ham.orbsym is not None:
+        small = cas_state.labelled(small, ham.groupname, _irreps(ham)[middle])
+    solver = ActiveSolver(small, orbsym[middle], ref_bond_dim or max(bond_dim, 250))
+    groupname = ham.groupname if mc is None else mc.mol.groupname
+    wanted = wanted._replace(wfnsym=cas_state.in_subgroup(wanted.wfnsym, groupname, small))
+    is_narrowed = wanted.spin is not None or wanted.wfnsym is not None
+    roots = mc and cas_state.cas_roots(mc, small, None if is_narrowed else wanted.root)
+    references, follows = chosen_references(solver, roots, *wanted)
+    # block2 does not tell Σ from Δ, so the lowest root of its irrep may have another Λ.
+    follows = follows or (ham.orbsym is not None and ham.groupname in LINEAR)
+    order[middle] = [inactive + p for p in solver.order]
+    return Spaces(ham, inactive, active, orbsym, order, e_core, h_active, references, follows)
+
+
+def _checked(wanted: Wanted, ham: Hamiltonian) -> Wanted:
+    """With the Hamiltonian's own irrep, unless another is given."""
+    if isinstance(wanted.spin, str):
+        raise InputError("spin is 2S here: the multireference methods are spin-adapted.")
+    nroots = None if wanted.nroots is None else count("nroots", wanted.nroots, 1)
+    root = None if wanted.root is None else count("root", wanted.root)
+    if root is not None and nroots not in (None, 1):
+        raise InputError("root asks for one state and nroots for several; give one of them.")
+    wfnsym = ham.wfnsym if wanted.wfnsym is None else wanted.wfnsym
+    if ham.orbsym is None and wfnsym is not None and str(wfnsym).lower() != "any":
+        raise InputError(
+            f"wfnsym is {wfnsym!r}, which needs a Hamiltonian with orbsym, and these integrals "
+            "have no symmetry labels. Build the molecule with symmetry=True and keep each orbital "
+            'within one irrep, or pass wfnsym="any".'
+        )
+    return Wanted(wanted.spin, wfnsym, nroots, root)
+
+
+def _irreps(ham: Hamiltonian) -> np.ndarray:
+    """`orbsym`, with the tens of a linear group."""
+    group = ham._point_group
+    assert group is not None
+    return np.array(group.irreps)[np.abs(group.orbitals).argmax(axis=1)]
+
+
+def _closed_shell(ham: Hamiltonian, energy: float, wanted: Wanted) -> Reference:
+    group = ham._point_group
+    is_any = wanted.wfnsym is None or str(wanted.wfnsym).lower() == "any"
+    irrep = 0 if group is None or is_any else group.parsed(wanted.wfnsym)
+    if wanted.nroots not in (None, 1) or wanted.root or wanted.spin or irrep:
         raise InputError("With no active orbitals, the reference is one totally symmetric singlet.")
-    return Spaces(ham, inactive, active, orbsym, e_core, h_active, cas)
+    return Reference(energy, StateLabel(0, group.irrep(0) if group and ham.orbsym else None))
 
 
 def _require_room(
@@ -195,33 +269,9 @@ def _require_room(
         )
 
 
-def _reference(
-    small: Hamiltonian, bond_dim: int, any_irrep: bool, options: dict[str, Any]
-) -> DMRGResult:
-    """In Fiedler order. With unnamed symmetry, it is the lowest state of any irrep."""
-    bond, wfnsym = options.pop("ref_bond_dim") or max(bond_dim, 250), options.pop("wfnsym")
-    if any_irrep and wfnsym is not None:
-        raise InputError("wfnsym needs a Hamiltonian with orbsym.")
-    if isinstance(options["spin"], str):
-        raise InputError("spin is 2S here: the multireference methods are spin-adapted.")
-    return dmrg(
-        small, bond, order="fiedler", tol=1e-11, wfnsym="any" if any_irrep else wfnsym, **options
-    )
-
-
 def all_orbitals(mc: Any, frozen: int) -> Hamiltonian:
     """Every orbital past the frozen ones, as the active space of a copy of the CAS object."""
-    whole, shift = mc.copy(), mc.ncore - frozen
+    whole, shift = cas_state.without_state(mc), mc.ncore - frozen
     whole.ncas, whole.ncore = np.shape(mc.mo_coeff)[-1] - frozen, frozen
-    whole.nelecas = tuple(np.add(mc.nelecas, shift).tolist())
-    whole.fcisolver = SimpleNamespace(spin=getattr(mc.fcisolver, "spin", None))  # No irrep or S.
+    whole.nelecas = tuple(np.add(whole.nelecas, shift).tolist())
     return Hamiltonian.from_pyscf(whole)
-
-
-def _irrep(mc: Any) -> int | None:
-    from pyscf import symm
-
-    name = getattr(mc.fcisolver, "wfnsym", None)
-    if name is None or not mc.mol.symmetry:
-        return None
-    return int(symm.irrep_name2id(mc.mol.groupname, name) if isinstance(name, str) else name) % 10

@@ -27,7 +27,8 @@ def solve(job: dict[str, Any], send: Send) -> dict[str, Any]:
     driver.initialize_system(len(job["orbsym"]), *job["target"], job["irrep"], job["orbsym"])
     run = _Run(driver, job, send)
     answer = run.perturbed() if "zeroth" in job else run.diagonalised()
-    return answer | {"strings": run.lattice.strings, "reference": run.reference()}
+    references = [run.reference(number) for number in range(len(job["references"]))]
+    return answer | {"strings": run.lattice.strings, "references": references}
 
 
 def _truncation(noise: float) -> Any:
@@ -41,7 +42,7 @@ class _Run:
         self._origin, self._number = driver.left_vacuum.n, 0
         self._filled = self._origin + 2 * job["inactive"]
 
-    def reference(self) -> list[blocks.Blocks]:
+    def reference(self, number: int = 0) -> list[blocks.Blocks]:
         """The active MPS between full inactive sites and empty external ones."""
         lattice, spin, one = self.lattice, self.driver.left_vacuum.twos, np.ones((1, 1, 1))
         step, end = 2 * self.job["inactive"] // max(lattice.first_active, 1), self.driver.target
@@ -53,7 +54,7 @@ class _Run:
                 ((a[0] + shift, *a[1:]), own, (b[0] + shift, *b[1:])): array
                 for (a, own, b), array in site.items()
             }
-            for site in self.job["reference"]
+            for site in self.job["references"][number]
         ]
         last = tensors.label_of(end)
         return (
@@ -63,7 +64,10 @@ class _Run:
         )
 
     def diagonalised(self) -> dict[str, Any]:
-        """Sweeps on H + Δ (1 − P_ref), with Δ following the functional's energy."""
+        """Sweeps on H + Δ (1 − P_ref), with Δ following the functional's energy.
+
+        A shift belongs to one root, that of the reference, and only that root is returned.
+        """
         driver, job, share, nroots = self.driver, self.job, self.job["share"], self.job["nroots"]
         mpo, projector = self.lattice.mpo(job["h1"], job["eri"], job["ecore"], share < 1)
         mps, shift, solver = self._random("KET", nroots), 0.0, None
@@ -96,8 +100,11 @@ class _Run:
             solver.solve(self._number, mps.center == 0, 0.0, self._number - 1)
             energies, discarded = np.array(solver.energies[-1]), float(solver.discarded_weights[-1])
             if projector is not None:
-                outside = 1 - self._weight(self._exported(mps, 1)[0])
-                gain = (energies[0] - job["e_ref"] - shift * outside) / (1 - (1 - share) * outside)
+                states = self._exported(mps, nroots)
+                root = self._most_like_reference(states)
+                outside = 1 - self._weight(states[root])
+                gain = energies[root] - job["e_ref"] - shift * outside
+                gain /= 1 - (1 - share) * outside
                 energies = np.array([job["e_ref"] + gain])
                 if abs((1 - share) * gain - shift) > 1e-6:  # The functional is stationary in Δ.
                     solver, shift = None, (1 - share) * gain
@@ -105,6 +112,8 @@ class _Run:
 
         answer = self._converged(sweep)
         roots = self._exported(mps, nroots)
+        if projector is not None:
+            roots = [roots[self._most_like_reference(roots)]]
         return answer | {"roots": roots, "weights": list(map(self._weight, roots))}
 
     def perturbed(self) -> dict[str, Any]:
@@ -162,6 +171,8 @@ class _Run:
             accuracy = max(min(0.1 * discarded, 1e-6), 0.01 * noise, 1e-3 * job["tol"])
             previous, (energies, discarded) = energies, sweep(noise, accuracy)
             self.send({"energies": energies})
+            if not np.isfinite(energies).all():  # The caller stops at that message.
+                break
             if converged := step > len(NOISES) and np.abs(energies - previous).max() < max(
                 job["tol"], 0.1 * discarded
             ):
@@ -231,6 +242,10 @@ class _Run:
             tensors.exported(self.driver, root)
             for root in tensors.single_roots(self.driver, mps, nroots)
         ]
+
+    def _most_like_reference(self, states: list[list[blocks.Blocks]]) -> int:
+        reference = self.reference()
+        return int(np.argmax([abs(blocks.overlap(reference, state)) for state in states]))
 
     def _weight(self, state: list[blocks.Blocks]) -> float:
         counts = {

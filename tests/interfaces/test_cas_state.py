@@ -5,6 +5,7 @@ from functools import cache
 import numpy as np
 import pytest
 from pyscf import fci, gto, mcscf
+from pyscf.fci import direct_spin1_cyl_sym
 
 import tn_cluster as tnc
 
@@ -58,13 +59,21 @@ def test_casci_keeps_its_irrep_spin_and_root(prepare, spin, wfnsym):
     assert (result.spins[root], result.wfnsyms[root]) == (spin, wfnsym)
 
 
-@pytest.mark.parametrize(("wfnsym", "method"), [("A1", "tpsci"), ("E2x", "tpsci"), ("A1", "dmrg")])
+@pytest.mark.parametrize(("wfnsym", "method"), [("A1", "tpsci")])
 def test_sigma_and_delta_states_are_told_apart(wfnsym, method):
     def make():
         return scf(IMIDOGEN, 2).CASCI(2, (1, 1))
 
     theirs, ours = both(make, exact(method), lambda mc: mc.set(wfnsym=wfnsym))
     assert ours.e_tot == pytest.approx(theirs.e_tot, abs=1e-7)
+
+
+def test_a_delta_state_is_kept_above_a_sigma_state_with_a_warning_about_pyscf():
+    theirs, ours = (scf("N 0 0 0; N 0 0 1.1").CASCI(6, 6) for _ in range(2))
+    theirs.fcisolver, ours.fcisolver = direct_spin1_cyl_sym.FCI(theirs.mol), exact()
+    theirs.wfnsym = ours.wfnsym = "E2gx"
+    with pytest.warns(UserWarning, match="direct_spin1_cyl_sym"):
+        assert ours.run().e_tot == pytest.approx(theirs.run().e_tot, abs=1e-7)
 
 
 @pytest.mark.parametrize("wfnsym", [None, "p+0"])

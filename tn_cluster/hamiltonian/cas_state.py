@@ -8,6 +8,7 @@
 | Roots | `state_specific_`; all of `nroots`, of a state average, or of each solver of a mix |
 """
 
+import warnings
 from dataclasses import dataclass
 from math import comb
 from types import SimpleNamespace
@@ -194,7 +195,14 @@ def _solver_roots(mc: Any, solver: Any, ham: Hamiltonian, held: list[Any]) -> li
     ):
         return roots  # wfnsym was changed after the run.
     if None not in spins and all(vector is not None for vector in vectors):
-        # Λ is the vector's: PySCF's Davidson can slip between Σ and Δ.
+        slipped = [own for own in irreps if own is not None and own != target.wfnsym]
+        if target.wfnsym is not None and slipped:
+            warnings.warn(
+                f"The CAS object has wfnsym={target.wfnsym}, but PySCF's solver has slipped to a "
+                f"state of {slipped[0]}, and that state is taken. In a linear group, run it with "
+                "pyscf.fci.direct_spin1_cyl_sym, which keeps Λ.",
+                stacklevel=2,
+            )
         return [
             CASRoot(Target.of(ham, spin, wfnsym if irrep is None else irrep), root.number, vector)
             for root, spin, irrep, vector in zip(roots, spins, irreps, vectors, strict=True)

@@ -2,6 +2,7 @@
 
 import inspect
 import traceback
+import warnings
 from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import Any
@@ -164,6 +165,13 @@ class FCISolver(lib.StreamObject):
         nroots = kwargs.get("nroots") or self.nroots
         ham, wfnsym = self._with_irrep(ham, start, kwargs.get("orbsym"), kwargs.get("wfnsym"))
         target = Target.of(ham, cas_state.asked_spin(self, nelec), wfnsym, nroots)
+        if earlier is None and target.momentum is not None and target.momentum > 1:
+            warnings.warn(
+                f"wfnsym={target.wfnsym} is held to Λ = {target.momentum}. In a linear group, "
+                "PySCF's default solver can slip to a state of lower Λ, so its energy may differ; "
+                "compare with pyscf.fci.direct_spin1_cyl_sym.",
+                stacklevel=2,
+            )
 
         result: Any = METHODS[self.method](ham, target, **self._continued(earlier))
         reference = result if self.method == "cmf" else getattr(result, "reference", None)

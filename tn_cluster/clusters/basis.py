@@ -13,6 +13,7 @@ from tn_cluster.clusters.local import Excited, LocalHamiltonian
 from tn_cluster.clusters.partition import Sector
 from tn_cluster.clusters.sectors import sector_size
 from tn_cluster.clusters.space import Space
+from tn_cluster.clusters.state_densities import state_densities
 from tn_cluster.runtime import memory
 from tn_cluster.runtime.threads import parallel_map
 
@@ -73,6 +74,7 @@ class Basis:
     truncated: bool = False
     mirrored: bool = False
     orbsym: tuple[np.ndarray, ...] | None = None
+    _densities: dict[Place, np.ndarray] = field(default_factory=dict, init=False)
 
     def __getitem__(self, place: Place) -> Block:
         if place not in self.blocks:
@@ -105,6 +107,13 @@ class Basis:
             used = [self.irreps((cluster, sector))[own] for sector, own in use.sectors.items()]
             irreps ^= np.concatenate(used)[use.numbers]
         return irreps
+
+    def densities(self, place: Place) -> np.ndarray:
+        """⟨p†q⟩ of each spin in every state of a sector, as (state, product)."""
+        if place not in self._densities:
+            norb = self.local[place[0]].norb
+            self._densities[place] = state_densities(norb, place[1], self[place].vectors)
+        return self._densities[place]
 
     def require(self, places: Iterable[Place]) -> list[Place]:
         """Those of `places` that are still to be made, largest first, if they fit in memory."""

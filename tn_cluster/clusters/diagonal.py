@@ -6,8 +6,8 @@ import numpy as np
 
 from tn_cluster.clusters.basis import Basis, Place
 from tn_cluster.clusters.kinds import DENSITY
-from tn_cluster.clusters.levels import state_densities
 from tn_cluster.clusters.space import Space
+from tn_cluster.clusters.state_densities import state_densities
 from tn_cluster.clusters.terms import TermTable
 
 

@@ -8,9 +8,7 @@ import scipy.sparse
 from tn_cluster.clusters.basis import Basis, Place
 from tn_cluster.clusters.kernels.perturbation import Levels
 from tn_cluster.clusters.kinds import DENSITY
-from tn_cluster.clusters.links import links
 from tn_cluster.clusters.packing import grouped
-from tn_cluster.clusters.partition import Sector
 from tn_cluster.clusters.space import Space
 from tn_cluster.clusters.terms import TermTable
 from tn_cluster.runtime import memory
@@ -45,8 +43,7 @@ def levels(table: TermTable, basis: Basis, places: Iterable[Place], partitioning
 
     def fill(number: int) -> None:
         place, rows = ordered[number], slice(edges[number], edges[number + 1])
-        own = state_densities(basis.local[place[0]].norb, place[1], basis[place].vectors)
-        change = own - table.densities[place[0]].ravel()
+        change = basis.densities(place) - table.densities[place[0]].ravel()
         densities[rows, : change.shape[1]] = change
         for partner, term in enumerate(terms[owners == place[0]]):
             fields[rows, partner, : table.shapes[term, 1]] = change @ table.block(term)
@@ -87,13 +84,3 @@ def reduced_density(states: np.ndarray, rest: np.ndarray, vectors: np.ndarray) -
     _, columns = np.unique(rest, return_inverse=True)
     sides = [scipy.sparse.csr_array((vector, (states, columns))) for vector in vectors]
     return np.sum([(side @ side.T).toarray() for side in sides], axis=0)
-
-
-def state_densities(norb: int, sector: Sector, vectors: np.ndarray) -> np.ndarray:
-    """⟨p†q⟩ of each spin in every column of `vectors`, as (state, product)."""
-    bra, ket, product, sign = links(norb, sector, DENSITY).T
-    shape = 2 * norb**2 + 1, len(bra)
-    summing = scipy.sparse.csr_array((sign.astype(float), (product, np.arange(len(bra)))), shape)
-    parts = np.array_split(vectors, len(bra) * vectors.shape[1] // (1 << 18) + 1, axis=1)
-    densities = np.hstack([summing @ (part[bra] * part[ket]) for part in parts])
-    return densities[1:].T  # Product 0 is the identity.

@@ -66,36 +66,26 @@ class Standings(NamedTuple):
     def in_reach(self, nroots: int, doubt: float = DOUBT) -> np.ndarray:
         """Whether each root may be among the lowest `nroots`."""
         last = self.lowest(nroots)[-1]
-        return self._hopes(self.corrections, last, doubt) <= self.energies[last] + 1e-10
+        larger = np.maximum(self.corrections, self.corrections[last])
+        difference = np.abs(self.corrections - self.corrections[last])
+        uncancelled = np.maximum(larger * min(1, _LOCAL_ORBITALS / self.norb), difference)
+        return self.energies - doubt * uncancelled <= self.energies[last] + 1e-10
 
-    def crowded_irreps(self, nroots: int) -> list[int]:
-        """Those whose highest root leaves room for an unseen one to be among the lowest."""
-        last = self.lowest(nroots)[-1]
-        crowded = []
-        for irrep in np.unique(self.irreps).tolist():
-            is_own = self.irreps == irrep
-            hopes = self._hopes(np.full(len(is_own), self.corrections[is_own].max()), last, DOUBT)
-            if hopes[is_own].max() <= self.energies[last] + 1e-10:
-                crowded.append(irrep)
-        return crowded
-
-    def carried(self, nroots: int, most_rivals: int) -> np.ndarray:
+    def carried(self, nroots: int, most_rivals: int, doubt: float = DOUBT) -> np.ndarray:
         """The leading roots and their best rivals, in the solution's order.
 
         The eigensolver finds each irrep's roots from the bottom, so no gap is left below one.
         """
-        ranking = self.lowest(len(self.energies))
-        contenders = ranking[self.in_reach(nroots)[ranking]][: nroots + most_rivals]
+        leaders = self.lowest(nroots)
+        # Second order mostly falls short, so a large correction promises more.
+        ranking = np.argsort((self.energies - self.corrections / 2).round(10), kind="stable")
+        is_rival = self.in_reach(nroots, doubt)[ranking] & ~np.isin(ranking, leaders)
+        contenders = np.append(leaders, ranking[is_rival][:most_rivals])
         roots = np.arange(len(self.energies))
         lies_under = (self.irreps[:, None] == self.irreps[contenders]) & (
             roots[:, None] <= contenders
         )
         return roots[lies_under.any(axis=1)]
-
-    def _hopes(self, corrections: np.ndarray, last: int, doubt: float) -> np.ndarray:
-        """How low each root may come, against the root `last`."""
-        local = np.maximum(corrections, corrections[last]) * min(1, _LOCAL_ORBITALS / self.norb)
-        return self.energies - doubt * np.maximum(local, np.abs(corrections - corrections[last]))
 
 
 def most_rivals(eps: float) -> int:

@@ -4,8 +4,8 @@ Selected CI only improves the roots that it holds. So before a run:
 
 1. List the product states of lowest energy, over the Fock configurations near the reference.
 2. If the reference lies far below the rest, it is the start.
-3. Otherwise solve for a few roots of each irrep, at a loose threshold. Add roots where an irrep's
-   highest is still in reach, and drop those that their second-order energy rules out.
+3. Otherwise diagonalise H among them, for some tens of roots and several of each irrep.
+4. Improve those roots at loose thresholds, and drop each once its second-order energy rules it out.
 """
 
 from collections.abc import Callable, Sequence
@@ -31,8 +31,9 @@ SCOUTING_EPS = (1e-3, 1e-4)
 
 _GLANCE = Reach(rounds=1, focks=24, states=8)
 _CHALLENGING_LEVELS, _GLANCE_DOUBT = 3, 2.0
-_POOL_SIZE, _POOL_SIZE_PER_IRREP = 600, 150
-_SPARE_ROOTS, _MOST_SPARE_ROOTS = 3, 24
+_POOL_SIZE, _POOL_SIZE_PER_IRREP = 900, 300
+_SPARE_ROOTS, _ROOTS_PER_IRREP = 24, 6
+_SURVEY_DOUBT = 2.5
 
 
 @dataclass(frozen=True)
@@ -76,14 +77,18 @@ class Scout:
     def contenders(self, finest: Thresholds) -> tuple[Solution, Standings]:
         """The lowest roots and their rivals. No threshold is tighter than `finest`."""
         nroots = self.target.nroots
-        space, guesses = self._first_space()
+        solution = self._surveyed()
         for eps in sorted({max(eps, finest.select) for eps in SCOUTING_EPS}, reverse=True):
             thresholds = Thresholds.of(eps)
             solver = Eigensolver(self.terms, self.basis, self.penalty, nroots)
-            solution, standings = self._widened(solver, space, guesses, thresholds)
+            steps = grow(solver, solution.space, solution.vectors, thresholds, "en")
+            for solution in steps:
+                self.report(solution, thresholds)
+            standings = Standings.judged(solution, self.terms, "en", thresholds.screen)
             roots = standings.carried(nroots, most_rivals(eps))
             solution = solution.of_roots(roots).trimmed(eps / 100)
-            space, guesses = solution.space, solution.vectors
+            if len(roots) == nroots:
+                break
         return solution, standings.of_roots(roots)
 
     def _pool(self, reach: Reach) -> Pool:
@@ -91,6 +96,20 @@ class Scout:
         if self.target.label is None:
             return pool
         return pool.part(pool.irreps == self.target.label)
+
+    def _surveyed(self) -> Solution:
+        """Many roots among the lowest product states, and of those the ones in reach.
+
+        The orbitals suit the reference. A state that needs others lies far too high here, and only
+        its large correction shows it.
+        """
+        nroots, thresholds = self.target.nroots, Thresholds.of(SCOUTING_EPS[0])
+        solver = Eigensolver(self.terms, self.basis, self.penalty, nroots)
+        solution = solver.solved(*self._first_space(), thresholds.residual)
+        self.report(solution, thresholds)
+        standings = Standings.judged(solution, self.terms, "en", thresholds.screen)
+        roots = standings.carried(nroots, most_rivals(thresholds.select), _SURVEY_DOUBT)
+        return solution.of_roots(roots).trimmed(thresholds.select / 100)
 
     def _first_space(self) -> tuple[Space, np.ndarray]:
         """The lowest product states, with enough of each irrep, and a guess for each root."""
@@ -109,34 +128,11 @@ class Scout:
         is_kept = is_low | (ranks < _POOL_SIZE_PER_IRREP)
         pool, ranks = pool.part(is_kept), ranks[is_kept]
         # Each irrep gets the roots that it has among the lowest product states, and some spare.
-        leading = np.bincount(pool.irreps[: nroots + 2 * _SPARE_ROOTS], minlength=8)
-        (rows,) = np.nonzero(ranks < np.maximum(leading, _SPARE_ROOTS)[pool.irreps])
+        leading = np.bincount(pool.irreps[: nroots + _SPARE_ROOTS], minlength=8)
+        (rows,) = np.nonzero(ranks < np.maximum(leading, _ROOTS_PER_IRREP)[pool.irreps])
         guesses = np.zeros((len(rows), len(ranks)))
         guesses[np.arange(len(rows)), rows] = 1
         return pool.space, guesses
-
-    def _widened(
-        self, solver: Eigensolver, space: Space, guesses: np.ndarray, thresholds: Thresholds
-    ) -> tuple[Solution, Standings]:
-        """A run at one threshold, again with more roots for as long as an irrep is crowded."""
-        nroots, rng = self.target.nroots, np.random.default_rng(0)
-        for _ in range(3):
-            for solution in grow(solver, space, guesses, thresholds, "en"):
-                self.report(solution, thresholds)
-            standings = Standings.judged(solution, self.terms, "en", thresholds.screen)
-            room = nroots + most_rivals(thresholds.select) - standings.in_reach(nroots).sum()
-            space, irreps = solution.space, self.basis.irreps_of(solution.space)
-            crowded = [
-                irrep
-                for irrep in standings.crowded_irreps(nroots)
-                if np.sum(solution.irreps == irrep) < np.sum(irreps == irrep)
-            ]
-            if room <= 0 or not crowded:
-                break
-            added = np.repeat(crowded, max(min(room // len(crowded), 6), 1))
-            fresh = rng.normal(size=(len(added), len(space))) * (added[:, None] == irreps)
-            guesses = np.vstack([solution.vectors, fresh / np.linalg.norm(fresh, axis=1)[:, None]])
-        return solution, standings
 
 
 def _challengers(pool: Pool) -> np.ndarray:

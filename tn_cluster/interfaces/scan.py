@@ -1,7 +1,9 @@
 """A series of geometries, with the orbitals, clusters and cluster states carried along it."""
 
+import warnings
 from collections.abc import Callable, Iterable, Mapping, Sequence
 from dataclasses import dataclass, replace
+from itertools import pairwise, product
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
@@ -9,7 +11,7 @@ import numpy as np
 import tn_cluster as tnc
 from tn_cluster.hamiltonian import Hamiltonian
 from tn_cluster.hamiltonian.pyscf_objects import active_orbitals
-from tn_cluster.runtime.errors import InputError
+from tn_cluster.runtime.errors import ConvergenceWarning, InputError
 from tn_cluster.runtime.progress import Progress
 from tn_cluster.runtime.table import Table
 from tn_cluster.tps.cmf import CMFResult
@@ -30,6 +32,7 @@ class Scan:
         Each method's result at every point, cMF included.
     energies : dict of str to ndarray
     converged : bool
+        False also if a curve changes its spin or irrep between two points, which gives a warning.
     """
 
     coordinates: np.ndarray
@@ -44,7 +47,27 @@ class Scan:
 
     @property
     def converged(self) -> bool:
-        return all(result.converged for own in self.results.values() for result in own)
+        results = (result for own in self.results.values() for result in own)
+        return all(result.converged for result in results) and not self._changes_of_state()
+
+    def _changes_of_state(self) -> list[str]:
+        """Where a curve's spin or irrep differs from the last one that it was known to have."""
+        changes = []
+        for (name, results), label in product(self.results.items(), ("spin", "wfnsym")):
+            points = [
+                (place, value, ref.hamiltonian.groupname)
+                for place, result, ref in zip(
+                    self.coordinates, results, self.references, strict=False
+                )
+                if (value := getattr(result, label, None)) is not None
+            ]
+            for (start, old, old_group), (end, new, new_group) in pairwise(points):
+                # The irreps of two point groups cannot be compared.
+                if old != new and (label == "spin" or old_group == new_group):
+                    changes.append(
+                        f"{name} goes from {label}={old} at {start:g} to {label}={new} at {end:g}"
+                    )
+        return changes
 
     def errors(self, reference: str | Sequence[float]) -> dict[str, np.ndarray]:
         """Each curve minus a reference: its energies, or the name of one of the curves."""
@@ -155,7 +178,15 @@ def scan(
                 results.setdefault(name, []).append(result)
             refs.append(ref)
             progress.record(f"at {place:g}", result.energy)
-    return Scan(places, tuple(refs), {name: tuple(own) for name, own in results.items()})
+    curves = Scan(places, tuple(refs), {name: tuple(own) for name, own in results.items()})
+    if changes := curves._changes_of_state():
+        warnings.warn(
+            f"The scan changes its state: {'; '.join(changes)}. To follow one state, give the "
+            "solver spin= and wfnsym=, or take smaller steps.",
+            ConvergenceWarning,
+            stacklevel=2,
+        )
+    return curves
 
 
 def _mol(point: Any) -> Any:

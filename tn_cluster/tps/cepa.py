@@ -16,16 +16,15 @@ from tn_cluster.hamiltonian import Hamiltonian, Orbitals
 from tn_cluster.hamiltonian.shifts import SHIFTS, shift_share
 from tn_cluster.network.labels import measured_label
 from tn_cluster.runtime.checks import choice, threshold
-from tn_cluster.runtime.errors import ConvergenceWarning
 from tn_cluster.runtime.labels import StateLabel
 from tn_cluster.runtime.progress import Progress
 from tn_cluster.runtime.result import Result
 from tn_cluster.runtime.threads import threaded
-from tn_cluster.tps import first_order, linear
+from tn_cluster.tps import first_order, limits, linear
 from tn_cluster.tps.cmf import CMFResult
 from tn_cluster.tps.linear import Amplitudes
-from tn_cluster.tps.problem import checked_reference, mean_field_problem
 from tn_cluster.tps.pt2 import INTRUDER
+from tn_cluster.tps.single_reference import expansion_around, gap_to_lowest, wanted_reference
 
 if TYPE_CHECKING:
     from tn_cluster.network.tucker import TuckerState
@@ -33,6 +32,7 @@ if TYPE_CHECKING:
 RESIDUAL = 1e-6
 DEFAULT_SCREENS = {"tps": 1e-6, "tucker": 5e-5}
 LONGEST_DEFAULT_LIST = 30_000
+_FIX = "Use tpsci. AQCC, or other clusters, may also do."
 
 
 @dataclass(frozen=True, kw_only=True, repr=False, eq=False)
@@ -96,9 +96,11 @@ class CEPAResult(Result):
 
 
 def cepa(
-    ref: CMFResult,
+    ref: CMFResult | Hamiltonian,
     variant: str | Iterable[str] = "cepa0",
     *,
+    spin: int | None = None,
+    wfnsym: int | str | None = None,
     eps_screen: float | None = None,
     space: str = "tps",
     progbar: bool = False,
@@ -111,9 +113,12 @@ def cepa(
 
     Parameters
     ----------
-    ref : CMFResult
+    ref : CMFResult or Hamiltonian
     variant : {"cepa0", "acpf", "aqcc", "cisd"}, or a list of them
         Δ / E_c is 0, 2/N, 1 − (N−2)(N−3) / N(N−1) or 1, for N electrons.
+    spin, wfnsym : optional
+        2S and the irrep, as for `cmf`. A Hamiltonian gets such a mean field; a given one must have
+        them. By default, those that it was asked for.
     eps_screen : float, optional
         The space is the Q with |⟨Q|H|0⟩| above this. The energy depends on it. By default 1e-6,
         or 5e-5 for a Tucker space. If the default list passes 30,000 states, a warning says that
@@ -127,9 +132,9 @@ def cepa(
     Returns
     -------
     CEPAResult, or for a list of variants a dict of them
-        An intruder state gives a warning that names it, and `.converged` is False.
+        A lower state, a small reference weight or an intruder state gives a warning that names the
+        cause, and `.converged` is False.
     """
-    ref = checked_reference(ref, "cepa")
     several = isinstance(variant, Iterable) and not isinstance(variant, str)
     names = [
         choice("variant", name, SHIFTS)
@@ -137,11 +142,12 @@ def cepa(
     ]
     space = choice("space", space, list(DEFAULT_SCREENS))
     eps = DEFAULT_SCREENS[space] if eps_screen is None else threshold("eps_screen", eps_screen)
+    ref, target = wanted_reference(ref, spin, wfnsym, "cepa")
     shares = [shift_share(name, sum(ref.hamiltonian.nelec)) for name in names]
 
     with threaded(), Progress("TPS-CEPA", progbar) as progress:
         progress.record("cMF", ref.energy)
-        terms, basis = mean_field_problem(ref)
+        terms, basis = expansion_around(ref)
         first = first_order.listed(ref, terms, basis, eps) if space == "tps" else None
         if first is not None and eps_screen is None and len(first.space) > LONGEST_DEFAULT_LIST:
             warnings.warn(
@@ -168,13 +174,17 @@ def cepa(
             )
             for found in steps:
                 progress.record(names[0], ref.energy + found[0].energy + first.remainder)
+        progress.announce("checking the reference")
+        gap = gap_to_lowest(ref, terms, basis, target)
 
     whole, results = Space.of([ref.occupations]).joined(first.space), {}
     for name, own in zip(names, found, strict=True):
         vector = np.append(1.0, own.coefficients)
+        excitations = limits.Excitations(first.space, first.couplings, own.coefficients)
+        reasons = _faults(own, first.space) + limits.doubts(ref, excitations, gap)
         results[name] = CEPAResult(
             energy=ref.energy + own.energy + first.remainder,
-            converged=_is_sound(name, own, first.space) and ref.converged,
+            converged=limits.is_trusted(name, reasons, _FIX) and ref.converged,
             history=progress.history,
             reference=ref,
             variant=name,
@@ -188,20 +198,17 @@ def cepa(
     return results if several else results[names[0]]
 
 
-def _is_sound(name: str, found: Amplitudes, space: Space) -> bool:
-    """Whether the solution can be trusted. Warns the solver's caller if not."""
+def _faults(found: Amplitudes, space: Space) -> list[str]:
+    """What is wrong with the solution of the linear equations, as clauses."""
     sizes = np.abs(found.coefficients)
     if found.lowest < 1e-6 or sizes.max(initial=0) >= INTRUDER:
         state = np.abs(found.softest if found.lowest < 1e-6 else sizes).argmax()
         fock = list(map(tuple, space.occupations[state].tolist()))
-        message = (
-            f"The {name} equations are {'indefinite' if found.lowest < 0 else 'nearly singular'}: "
-            f"the Fock configuration {fock} holds an intruder state. Try AQCC, or another "
-            "clustering."
-        )
-    elif found.residual > RESIDUAL:
-        message = f"The {name} equations did not converge: the residual is {found.residual:.1e}."
-    else:
-        return True
-    warnings.warn(message, ConvergenceWarning, stacklevel=3)
-    return False
+        fault = "indefinite" if found.lowest < 0 else "nearly singular"
+        return [
+            f"the equations are {fault}, since the Fock configuration {fock} holds an intruder "
+            "state, whose denominator is near or past zero"
+        ]
+    if found.residual > RESIDUAL:
+        return [f"the equations did not converge, and the residual is {found.residual:.1e}"]
+    return []

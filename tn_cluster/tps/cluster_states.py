@@ -7,12 +7,13 @@ from typing import NamedTuple
 import numpy as np
 import scipy.linalg
 
+from tn_cluster.clusters.irreps import determinant_irreps
 from tn_cluster.clusters.local import Excited, LocalHamiltonian
 from tn_cluster.clusters.multiplets import spin_part
 from tn_cluster.clusters.partition import Sector
 from tn_cluster.runtime.davidson import generic_vector, lowest_roots
 from tn_cluster.runtime.finite import finite
-from tn_cluster.tps.symmetry import determinant_irreps, leading_irrep
+from tn_cluster.tps.symmetry import leading_irrep
 
 _LARGEST_DENSE = 500
 

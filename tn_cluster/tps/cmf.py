@@ -65,6 +65,7 @@ class CMFResult(Result):
     vectors: tuple[np.ndarray, ...]
     densities: tuple[np.ndarray, ...]
     _has_automatic_clusters: bool = False
+    _has_optimized_orbitals: bool = True
     _asked_spin: int | None = None
 
     _method = "cMF"
@@ -104,8 +105,8 @@ def cmf(
     """The product of one many-electron state per cluster that has the lowest energy.
 
     Each cluster is in the ground state of F_I = H_I + Σ_{J≠I} ⟨0_J|H_IJ|0_J⟩
-    (Jiménez-Hoyos and Scuseria, Phys. Rev. B 92, 085101). As in Hartree–Fock, the result is the
-    stationary point that the given orbitals lead down to, and it keeps their symmetry.
+    (Jiménez-Hoyos and Scuseria, Phys. Rev. B 92, 085101). The result is a local minimum. It keeps
+    the orbitals' `orbsym` and the start's spin-flip symmetry, and breaks others if that is lower.
 
     Parameters
     ----------
@@ -248,6 +249,7 @@ def _mean_fields(
             vectors=tuple(v * np.sign(v[np.abs(v).argmax()]) for v in product.vectors),
             densities=tuple(product.densities),
             _has_automatic_clusters=is_automatic,
+            _has_optimized_orbitals=options.optimize_orbitals,
             _asked_spin=target.spin,
         )
 

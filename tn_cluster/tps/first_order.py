@@ -11,6 +11,7 @@ from tn_cluster.clusters.couplings import Couplings
 from tn_cluster.clusters.kernels.tables import Terms
 from tn_cluster.clusters.projected import ProjectedHamiltonian
 from tn_cluster.clusters.space import Space
+from tn_cluster.runtime.finite import finite
 from tn_cluster.tps import tucker
 from tn_cluster.tps.cmf import CMFResult
 from tn_cluster.tps.problem import Solution
@@ -66,5 +67,6 @@ def _second_order(ref: CMFResult, terms: Couplings, first: FirstOrderSpace) -> f
         -first.couplings,
         M=scipy.sparse.diags_array(1 / gaps),
         rtol=1e-10,
+        maxiter=5000,
     )
-    return float(solution @ first.couplings)
+    return finite(float(solution @ first.couplings), "The second-order energy")

@@ -7,6 +7,7 @@ import numpy as np
 import scipy.linalg
 
 from tn_cluster.runtime import memory
+from tn_cluster.runtime.finite import finite
 
 MAX_STEPS = 150
 
@@ -35,7 +36,7 @@ def solutions(
     """
     floor = max(0.05 * float(np.median(np.abs(diagonal))), 1e-3)
     basis, images = np.empty((0, len(h))), np.empty((0, len(h)))
-    residuals = [h]
+    residuals = [finite(h, "A coupling to the reference")]
     for _ in range(MAX_STEPS):
         memory.require(32 * (len(basis) + 1) * len(h), "The Krylov space", "Raise eps_screen.")
         direction = max(residuals, key=np.linalg.norm) / np.maximum(np.abs(diagonal), floor)
@@ -45,7 +46,7 @@ def solutions(
             if not np.linalg.norm(direction) > 1e-12:
                 return
         basis = np.vstack([basis, direction / np.linalg.norm(direction)])
-        images = np.vstack([images, apply(basis[-1])])
+        images = np.vstack([images, finite(apply(basis[-1]), "H times a vector")])
         levels, turn = np.linalg.eigh(basis @ images.T)
         couplings, found, residuals = turn.T @ (basis @ h), [], []
         for share in shares:

@@ -10,9 +10,9 @@ from typing import Self
 
 import numpy as np
 
+from tn_cluster.clusters.irreps import determinant_irreps
 from tn_cluster.clusters.multiplets import spin_part
 from tn_cluster.clusters.partition import Sector
-from tn_cluster.clusters.sectors import strings
 from tn_cluster.tps.functional import Frame, Product
 
 _STRAY_ORBITAL, _STRAY_STATE = 1e-6, 1e-3
@@ -79,13 +79,6 @@ def cleaned_frame(frame: Frame) -> Frame:
         return frame
     allowed = np.array(frame.ham.orbsym)[:, None] == labels
     return replace(frame, rotation=frame.rotation * allowed)
-
-
-def determinant_irreps(labels: np.ndarray, sector: Sector) -> np.ndarray:
-    """The irrep of each determinant, for orbitals with these `labels`."""
-    bits = (strings(len(labels), count)[:, None] >> np.arange(len(labels)) & 1 for count in sector)
-    alpha, beta = (np.bitwise_xor.reduce(own * labels, axis=1) for own in bits)
-    return (alpha[:, None] ^ beta).ravel()
 
 
 def leading_irrep(irreps: np.ndarray, vector: np.ndarray) -> int:

@@ -27,6 +27,16 @@ def _semicanonical(fock: np.ndarray, count: int) -> tuple[np.ndarray, np.ndarray
     return levels, u
 
 
+def smallest_gap(fock: np.ndarray, nelec: Electrons) -> float:
+    """Between a filled and an empty level of one spin."""
+    gaps = [np.inf]
+    for own, count in zip(fock, nelec, strict=True):
+        if 0 < count < len(own):
+            levels, _ = _semicanonical(own, count)
+            gaps.append(levels[count] - levels[count - 1])
+    return float(min(gaps))
+
+
 def correlation(
     base: str, h1: np.ndarray, eri: np.ndarray, fock: np.ndarray, nelec: Electrons, retry: bool
 ) -> float | None:

@@ -12,7 +12,7 @@ import numpy as np
 
 from tn_cluster.mbe import orders
 from tn_cluster.mbe.orders import Order
-from tn_cluster.mbe.problem import Batch, Key, Problem
+from tn_cluster.mbe.problem import Answer, Batch, Key, Problem
 from tn_cluster.runtime import executors, memory
 from tn_cluster.runtime.checkpoint import Checkpoint
 from tn_cluster.runtime.errors import SolverError
@@ -51,6 +51,11 @@ class Engine:
     def done(self) -> list[Order]:
         return [Order(*own) for own in self._state["orders"]]
 
+    @property
+    def strays(self) -> list[Key]:
+        """The first few tuples that were not on the state of the others."""
+        return self._state.get("strays", [])
+
     def add_order(self, tuples: np.ndarray) -> None:
         problem, state, order = self._problem, self._state, tuples.shape[1]
         problem.require_room(order)
@@ -62,8 +67,9 @@ class Engine:
         )
         start, waiting = time.monotonic(), int(np.isnan(values[:, 0]).sum())
         left = waiting
-        for rows, (found, vectors) in self._answers(tuples, values, keeps):
+        for rows, (found, vectors, strays) in self._answers(tuples, values, keeps):
             values[rows], left = found, left - len(rows)
+            state["strays"] = sorted(self.strays + strays, key=lambda key: (len(key), key))[:3]
             self._vectors.update(zip(map(tuple, tuples[rows].tolist()), vectors, strict=False))
             seconds = (time.monotonic() - start) * left / (waiting - left)
             self._progress.announce(
@@ -77,7 +83,7 @@ class Engine:
 
     def _answers(
         self, tuples: np.ndarray, values: np.ndarray, keeps: bool
-    ) -> Iterator[tuple[np.ndarray, Any]]:
+    ) -> Iterator[tuple[np.ndarray, Answer]]:
         (todo,) = np.nonzero(np.isnan(values[:, 0]))
         step = int(
             np.clip(

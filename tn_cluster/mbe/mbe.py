@@ -10,11 +10,14 @@ import numpy as np
 
 from tn_cluster.hamiltonian import Hamiltonian
 from tn_cluster.hamiltonian.integrals import identity
-from tn_cluster.mbe import orders
+from tn_cluster.hamiltonian.point_group import LINEAR
+from tn_cluster.hamiltonian.target import Target
+from tn_cluster.mbe import limits, orders
 from tn_cluster.mbe.base import BASES
 from tn_cluster.mbe.engine import Engine
 from tn_cluster.mbe.problem import Key, Problem, natural_orbitals
 from tn_cluster.mbe.result import MBEResult
+from tn_cluster.mbe.survey import SMALLEST_SHARE
 from tn_cluster.runtime.checkpoint import Checkpoint
 from tn_cluster.runtime.checks import choice, count, is_integer, threshold
 from tn_cluster.runtime.errors import ConvergenceWarning, InputError
@@ -30,6 +33,8 @@ def mbe_fci(
     ham: Any,
     base: str = "ccsd",
     *,
+    spin: int | None = None,
+    wfnsym: int | str | None = None,
     relaxation: float = 2.0,
     max_order: int | None = None,
     executor: Executor | None = None,
@@ -55,6 +60,9 @@ def mbe_fci(
         With the filled orbitals first, then the open shells.
     base : {"hf", "mp2", "ccsd", "ccsd(t)"}
         All but the first use their natural virtual orbitals.
+    spin, wfnsym : optional
+        2S and the irrep, which the reference determinant must have. Lower states of other kinds
+        then give no warning. The irrep is by default `ham.wfnsym`, which "any" lifts.
     relaxation, screening : float
         a and T. `screening=0` keeps every tuple.
     max_order : int, optional
@@ -80,9 +88,13 @@ def mbe_fci(
     Returns
     -------
     MBEResult
+        A lower state, a small reference weight, a denominator near zero, or tuples on different
+        states give a warning as soon as they show, and `.converged` is False.
 
     Raises
     ------
+    InputError
+        If the reference determinant has another spin or irrep than is asked for.
     SolverError
         If a tuple does not converge at a second try. It is named.
     """
@@ -107,6 +119,8 @@ def mbe_fci(
             "The dipole moment needs a molecule from PySCF; this Hamiltonian has no dipole "
             "integrals."
         )
+    wanted = Target.of(ham, spin, wfnsym)
+    limits.require_reachable(ham, wanted)
     kept, objects = _checked_objects(ham, reference, clusters)
     settings = {
         "Hamiltonian": identity(ham),
@@ -123,6 +137,9 @@ def mbe_fci(
             e_base, u = natural_orbitals(ham, base, kept)
             state = {"e_base": e_base, "rotation": u, "orders": [], "values": None}
         problem = Problem.of(ham, state["rotation"], base, kept, objects, target == "dipole")
+        progress.announce("the low states of every spin and irrep")
+        survey = limits.checked_survey(ham, problem, state["rotation"], state["e_base"], wanted)
+        is_trusted = _is_trusted(limits.doubts_at_the_start(problem, survey))
         e_hf, tuples, order, converged = (
             problem.e_hf + ham.ecore,
             np.empty((1, 0), np.uint16),
@@ -134,6 +151,10 @@ def mbe_fci(
             while not converged and order <= last:
                 if order == len(engine.done):
                     engine.add_order(tuples)
+                if is_trusted:
+                    is_trusted = _is_trusted(
+                        limits.doubts_of_tuples(problem, survey, engine.strays)
+                    )
                 tuples, increments = engine.done[order]
                 energy += (change := float(increments[:, 0].sum()))
                 progress.record(f"order {order}", energy)
@@ -153,11 +174,17 @@ def mbe_fci(
             f"MBE-FCI stopped at max_order={max_order}, where the energy changed by {change:.1e}."
         )
         warnings.warn(message, ConvergenceWarning, stacklevel=2)
+    elif is_trusted:
+        is_trusted = _is_trusted(limits.doubts_at_the_end(problem, survey, energy - ham.ecore, tol))
+    label = survey.label
+    if ham.groupname in LINEAR and not is_trusted and survey.share < SMALLEST_SHARE:
+        label = label._replace(wfnsym=None)  # The determinant does not fix Λ.
     members, found = zip(*engine.done[:order], strict=True)
     return MBEResult(
         energy=energy,
-        converged=converged,
+        converged=converged and is_trusted,
         history=progress.history,
+        _known_labels=(label,),
         base=base,
         e_hf=e_hf,
         e_base=state["e_base"],
@@ -167,6 +194,14 @@ def mbe_fci(
         _increments=found,
         _dipole_constant=ham.dipole.constant if ham.dipole and target == "dipole" else None,
     )
+
+
+def _is_trusted(reasons: list[str]) -> bool:
+    """Whether there are no `reasons`. The solver's caller gets any as one warning."""
+    if reasons:
+        message = f"MBE-FCI cannot be trusted: {'; '.join(reasons)}. Use tpsci or dmrg."
+        warnings.warn(message, ConvergenceWarning, stacklevel=3)
+    return not reasons
 
 
 def _checked_objects(

@@ -2,7 +2,7 @@
 
 from collections.abc import Mapping
 from dataclasses import dataclass
-from itertools import combinations
+from itertools import combinations, compress
 from math import comb
 from typing import NamedTuple
 
@@ -14,6 +14,7 @@ from tn_cluster.mbe.kernels import fci
 from tn_cluster.mbe.strings import address, layout
 from tn_cluster.runtime import memory
 from tn_cluster.runtime.errors import InputError, SolverError
+from tn_cluster.runtime.finite import finite
 from tn_cluster.runtime.threads import thread_count
 
 _BRILLOUIN = 1e-4
@@ -42,8 +43,11 @@ def natural_orbitals(ham: Hamiltonian, base: str, reference: Key) -> tuple[float
         energy, density = models.whole(base, ham.h1, ham.eri, fock, (high, low), True)
     if energy is None:
         raise SolverError(
-            f'{base} did not converge for the whole system; use base="hf" with a reference space.'
+            f"{base} did not converge for the whole system, as when the reference's weight is "
+            'small. Use base="hf" with a reference space, or tpsci.'
         )
+    if not np.isfinite(energy):
+        raise SolverError(f'A denominator of {base} is zero; use base="hf", or tpsci.')
     free, labels = np.setdiff1d(np.arange(high, ham.norb), reference), np.array(_labels(ham))
     u, filling = np.eye(ham.norb), np.zeros(ham.norb)
     for irrep in np.unique(labels[free]):
@@ -63,6 +67,14 @@ class Batch(NamedTuple):
     tuples: np.ndarray
     vectors: Mapping[Key, np.ndarray]
     keeps_vectors: bool
+
+
+class Answer(NamedTuple):
+    """For the tuples of a batch."""
+
+    values: np.ndarray  # FCI minus the base, as (energy, dipole).
+    vectors: list[np.ndarray]  # The vector increments, if they are kept.
+    strays: list[Key]  # The tuples that are on an excited root, or on another than their subsets.
 
 
 @dataclass(frozen=True, eq=False)
@@ -134,11 +146,23 @@ class Problem:
             "Freeze more orbitals, or set max_order.",
         )
 
-    def solve(self, batch: Batch) -> tuple[np.ndarray, list[np.ndarray]]:
-        """For each tuple, FCI minus the base as (energy, dipole), and perhaps its vector."""
-        found = [self._solved(tuple(key), batch.vectors) for key in batch.tuples.tolist()]
-        vectors = [vector.astype(np.float32) for _, vector in found] if batch.keeps_vectors else []
-        return np.array([values for values, _ in found]), vectors
+    def integrals(self, orbitals: list[int]) -> tuple[np.ndarray, np.ndarray]:
+        """h1 and (pq|rs) over some of the orbitals."""
+        square, norb = np.ix_(orbitals, orbitals), len(self.h1)
+        pairs = (square[0] * norb + square[1]).ravel()
+        eri = self.eri.reshape(norb**2, -1)[pairs[:, None], pairs]
+        return self.h1[square], eri.reshape((len(orbitals),) * 4)
+
+    def solve(self, batch: Batch) -> Answer:
+        keys = list(map(tuple, batch.tuples.tolist()))
+        values, vectors, strays = zip(
+            *(self._solved(key, batch.vectors) for key in keys), strict=True
+        )
+        return Answer(
+            np.array(values),
+            [vector.astype(np.float32) for vector in vectors] if batch.keeps_vectors else [],
+            list(compress(keys, strays)),
+        )
 
     def _layout(self, orbitals: list[int]) -> fci.Layout:
         return layout(tuple(self.orbsym[p] for p in orbitals), self.nelec)
@@ -165,30 +189,33 @@ class Problem:
                     )
         return guess
 
-    def _solved(self, key: Key, vectors: Mapping[Key, np.ndarray]) -> tuple[np.ndarray, np.ndarray]:
+    def _solved(
+        self, key: Key, vectors: Mapping[Key, np.ndarray]
+    ) -> tuple[np.ndarray, np.ndarray, bool]:
         orbitals = self.orbitals(key)
         values = np.zeros(1 if self.dipole is None else 4)
         if not orbitals:
-            return values, np.zeros(1)
-        own, square, norb = self._layout(orbitals), np.ix_(orbitals, orbitals), len(self.h1)
-        pairs = (square[0] * norb + square[1]).ravel()
-        h1, eri = (
-            self.h1[square],
-            self.eri.reshape(norb**2, -1)[pairs[:, None], pairs].reshape((len(orbitals),) * 4),
-        )
+            return values, np.zeros(1), False
+        own, square = self._layout(orbitals), np.ix_(orbitals, orbitals)
+        h1, eri = self.integrals(orbitals)
         guess = self._guess(key, orbitals, vectors)
         # A low order's error enters the sum thousands of times; a dipole's is of first order.
         residual = 1e-8 if self.dipole is not None else 10.0 ** min(max(len(key) - 10, -7), -5)
         for steps in (60, 1000):
             vector = guess.copy() if steps == 60 else 1.0 * (np.arange(len(guess)) == address(own))
-            energy, left, overlap = fci.ground_state(own, h1, eri, vector, residual, steps)
+            energy, left, overlap, is_excited = fci.ground_state(
+                own, h1, eri, vector, residual, steps
+            )
+            finite(energy, f"The FCI energy of the orbitals {orbitals[self.nelec[0] :]}")
             if left < residual and overlap > 0.3:
                 break
         else:
             raise SolverError(
                 "FCI did not converge on one state for the tuple of the orbitals "
-                f"{orbitals[self.nelec[0] :]}; give a reference space."
+                f"{orbitals[self.nelec[0] :]}, where the reference's weight is too small. Give a "
+                "reference space, or use tpsci or dmrg."
             )
+        is_stray = is_excited or abs(vector @ guess) < 0.3 * np.linalg.norm(guess)
         is_exact = (
             self.base.startswith("ccsd") and len(orbitals) <= self.nelec[1] + 1 and own.mirrored
         )
@@ -197,14 +224,14 @@ class Problem:
                 self.base, h1, eri, self.fock[:, square[0], square[1]], self.nelec, retry
             )
             if model is not None:
-                values[0] = energy - self.e_hf - model
+                values[0] = energy - self.e_hf - finite(model, f"A tuple's {self.base} energy")
                 break
             if retry:
                 raise SolverError(
                     f"{self.base} did not converge for the tuple of the orbitals "
-                    f'{orbitals[self.nelec[0] :]}; use base="hf".'
+                    f'{orbitals[self.nelec[0] :]}; use base="hf", or tpsci.'
                 )
         if self.dipole is not None:
             p, q = np.array(orbitals)[own.pairs[: own.pair_starts[1]].T]
             values[1:] = self.dipole[:, p, q] @ fci.pair_density(own, vector)
-        return values, vector / vector[address(own)] - guess
+        return values, vector / vector[address(own)] - guess, bool(is_stray)

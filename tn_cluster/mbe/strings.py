@@ -1,6 +1,7 @@
 """The tables of the tuple solver, made once for each pattern of irreps."""
 
-from functools import lru_cache
+from functools import lru_cache, reduce
+from operator import xor
 
 import numpy as np
 
@@ -9,19 +10,37 @@ from tn_cluster.mbe.kernels.fci import Layout, Strings
 
 
 @lru_cache(maxsize=2048)
-def layout(orbsym: tuple[int, ...], nelec: tuple[int, int]) -> Layout:
-    """For the irrep of the determinant that fills the first orbitals."""
+def layout(orbsym: tuple[int, ...], nelec: tuple[int, int], irrep: int | None = None) -> Layout:
+    """For all the states of an `irrep`.
+
+    By default, for the symmetry of the determinant that fills the first orbitals: its irrep, and
+    for a closed shell its sign when all spins flip.
+    """
     labels, (p, q) = np.array(orbsym), np.tril_indices(len(orbsym))
     order = np.argsort(labels[p] ^ labels[q], kind="stable")
     pairs, irreps = np.column_stack([p, q])[order], (labels[p] ^ labels[q])[order]
     pair_starts = np.searchsorted(irreps, np.arange(9))
     alpha = _strings(labels, nelec[0], pairs, irreps, pair_starts)
     beta = alpha if nelec[0] == nelec[1] else _strings(labels, nelec[1], pairs, irreps, pair_starts)
-    irrep = int(np.bitwise_xor.reduce(labels[min(nelec) : max(nelec)], initial=0))
+    mirrored = irrep is None and nelec[0] == nelec[1]
+    irrep = determinant_irrep(orbsym, nelec) if irrep is None else irrep
     sizes = np.diff(alpha.starts) * np.diff(beta.starts)[np.arange(8) ^ irrep]
-    return Layout(
-        alpha, beta, np.append(0, sizes.cumsum()), irrep, nelec[0] == nelec[1], pairs, pair_starts
-    )
+    return Layout(alpha, beta, np.append(0, sizes.cumsum()), irrep, mirrored, pairs, pair_starts)
+
+
+def determinant_irrep(orbsym: tuple[int, ...], nelec: tuple[int, int]) -> int:
+    """Of the determinant that fills the first orbitals."""
+    return reduce(xor, orbsym[min(nelec) : max(nelec)], 0)
+
+
+def unfolded(own: Layout, vector: np.ndarray) -> np.ndarray:
+    """As a matrix over all α and β strings, in PySCF's order."""
+    alpha, beta = own.alpha, own.beta
+    matrix = np.zeros((len(alpha.masks), len(beta.masks)))
+    for home in range(8):
+        block = matrix[slice(*alpha.starts[home:][:2]), slice(*beta.starts[home ^ own.irrep :][:2])]
+        block[:] = vector[own.offsets[home] : own.offsets[home + 1]].reshape(block.shape)
+    return matrix[np.ix_(alpha.order, beta.order)]
 
 
 def address(own: Layout) -> int:

@@ -61,7 +61,7 @@ def _same_spin(own: Strings, layout: Layout, one: np.ndarray, two: np.ndarray) -
 
 
 @kernel
-def _apply(
+def apply(
     layout: Layout,
     two: np.ndarray,
     alphas: np.ndarray,
@@ -69,6 +69,7 @@ def _apply(
     vector: np.ndarray,
     out: np.ndarray,
 ) -> None:
+    """Write H times `vector` to `out`."""
     a, b, width = layout.alpha, layout.beta, betas.shape[1]
     rows, weights = np.empty(a.pairs.shape[1] * width), np.empty(a.pairs.shape[1] * len(two))
     field = np.empty(len(two) * width)
@@ -192,14 +193,10 @@ def _symmetrise(layout: Layout, vector: np.ndarray) -> None:
 
 
 @kernel
-def ground_state(
-    layout: Layout, h1: np.ndarray, eri: np.ndarray, vector: np.ndarray, residual: float, steps: int
-) -> tuple[float, float, float]:
-    """Davidson from `vector`, which it overwrites: the energy, the residual, and the overlap with
-    the start.
-
-    It takes the lowest root that is still mostly the start, so it cannot slip to another state.
-    """
+def operator(
+    layout: Layout, h1: np.ndarray, eri: np.ndarray
+) -> tuple[np.ndarray, np.ndarray, np.ndarray, np.ndarray]:
+    """H as `apply` takes it: (pq|rs) by pair, and its α and its β part. Then its diagonal."""
     count = len(layout.pairs)
     one, two = np.empty(count), np.empty((count, count))
     for x in range(count):
@@ -211,12 +208,27 @@ def ground_state(
             two[x, y] = eri[p, q, layout.pairs[y, 0], layout.pairs[y, 1]]
     alphas = _same_spin(layout.alpha, layout, one, two)
     betas = alphas if layout.mirrored else _same_spin(layout.beta, layout, one, two)
-    diagonal, size = _diagonal(layout, eri, alphas, betas), len(vector)
+    return two, alphas, betas, _diagonal(layout, eri, alphas, betas)
+
+
+@kernel
+def ground_state(
+    layout: Layout, h1: np.ndarray, eri: np.ndarray, vector: np.ndarray, residual: float, steps: int
+) -> tuple[float, float, float, bool]:
+    """Davidson from `vector`, which it overwrites.
+
+    It takes the lowest root that is still mostly the start, so it cannot slip to another state.
+    Returns the energy, the residual, the overlap with the start, and whether it passed over a lower
+    root that the start has a share in.
+    """
+    two, alphas, betas, diagonal = operator(layout, h1, eri)
+    size = len(vector)
 
     basis, images = np.empty((MAX_SPACE, size)), np.empty((MAX_SPACE, size))
     small, overlaps = np.empty((MAX_SPACE, MAX_SPACE)), np.empty(MAX_SPACE)
     start, trial = vector / np.sqrt(np.dot(vector, vector)), vector.copy()
     used, energy, norm, overlap = 0, 0.0, np.inf, 0.0
+    is_excited = False
     for _ in range(steps):
         _symmetrise(layout, trial)
         for _ in range(2 if used else 0):
@@ -224,7 +236,7 @@ def ground_state(
         scale = 1 / np.sqrt(np.dot(trial, trial))
         for i in range(size):
             basis[used, i] = scale * trial[i]
-        _apply(layout, two, alphas, betas, basis[used], images[used])
+        apply(layout, two, alphas, betas, basis[used], images[used])
         overlaps[used] = np.dot(basis[used], start)
         used += 1
         column = np.dot(basis[:used], images[used - 1])
@@ -233,6 +245,7 @@ def ground_state(
         levels, turn = np.linalg.eigh(small[:used, :used].copy())
         shares = np.abs(np.dot(overlaps[:used], turn))
         root = 0 if shares[0] > 0.5 else shares.argmax()
+        is_excited = root > 0 and shares[0] > 0.05 and levels[0] < levels[root] - 1e-4
         mixture, energy, overlap = turn[:, root].copy(), levels[root], shares[root]
         np.dot(mixture, basis[:used], vector)
         image, square, gain = np.dot(mixture, images[:used]), 0.0, 0.0
@@ -243,12 +256,14 @@ def ground_state(
             gain += error * trial[i]
         norm = np.sqrt(square)
         if norm < residual:
-            return energy - gain, norm, overlap  # What is left, at second order.
+            return energy - gain, norm, overlap, is_excited  # What is left, at second order.
+        if not np.isfinite(norm):
+            break
         if used == MAX_SPACE:
             for i in range(size):
                 basis[0, i], images[0, i] = vector[i], image[i]
             small[0, 0], overlaps[0], used = energy, np.dot(vector, start), 1
-    return energy, norm, overlap
+    return energy, norm, overlap, is_excited
 
 
 @kernel

@@ -1,6 +1,7 @@
 """CEPA and second order are near the wanted state's exact energy, or say why not."""
 
 import warnings
+from dataclasses import replace
 from functools import cache
 
 import numpy as np
@@ -21,15 +22,14 @@ def molecule(atom, frozen=1, **options):
     return tnc.Hamiltonian.from_pyscf(mf, frozen=frozen)
 
 
+def spin_square(ham):
+    return fci.spin_square(fci_roots(ham)[1][0], ham.norb, ham.nelec)[0]
+
+
 def exact(ham, spin, irrep):
     solver = fci.addons.fix_spin(fci.direct_spin1_symm.FCI(), 1.0, spin * (spin + 2) / 4)
     arguments = ham.h1, ham.eri, ham.norb, ham.nelec
     return solver.kernel(*arguments, ecore=ham.ecore, orbsym=np.array(ham.orbsym), wfnsym=irrep)[0]
-
-
-def chain(pairs, bond, gap):
-    places = [(0, 0, pair * (bond + gap) + atom * bond) for pair in range(pairs) for atom in (0, 1)]
-    return tnc.cmf(hydrogens(places), np.arange(2 * pairs).reshape(-1, 2))
 
 
 @pytest.mark.parametrize("method", METHODS)
@@ -60,9 +60,13 @@ def test_an_excited_cluster_state_is_the_one_that_is_corrected(method, spin, irr
 
 
 @pytest.mark.parametrize("method", METHODS)
-def test_a_small_weight_is_named(method):
+@pytest.mark.parametrize("clusters", [None, [[0, 1, 2, 3], [4, 5, 6, 7]]])
+def test_a_small_weight_is_named(method, clusters):
+    ring = tnc.hubbard([(i, (i + 1) % 8) for i in range(8)], 0.1, -0.5, nelec=6)
+    ref = tnc.cmf(ring, clusters)
+    assert np.vdot(tnc.to_fci(ref), fci_roots(ref.hamiltonian)[1][0]) ** 2 < 0.7
     with pytest.warns(tnc.ConvergenceWarning, match="weight.*tpsci"):
-        assert not method(chain(3, 2.2, 2.2)).converged
+        assert not method(ref).converged
 
 
 def test_large_higher_orders_are_named_where_cepa_is_still_right():
@@ -87,17 +91,21 @@ def test_many_copies_of_a_good_system_give_no_warning(method):
         eri[(slice(first, first + 4),) * 4] = one.eri
     h1 = scipy.linalg.block_diag(*[one.h1] * copies)
     many = tnc.Hamiltonian(h1, eri, copies * one.ecore, nelec=4 * copies)
-    result = method(tnc.cmf(many, np.arange(4 * copies).reshape(-1, 2)))
+    pairs = tnc.cmf(many, np.arange(4 * copies).reshape(-1, 2))
+    result = method(replace(pairs, _has_automatic_clusters=True))  # For the stricter bounds.
     assert result.converged
     single = method(tnc.cmf(one, [[0, 1], [2, 3]]))
     assert result.energy == pytest.approx(copies * single.energy, abs=1e-5)
 
 
 def test_a_scan_that_changes_its_state_says_so():
-    sines = np.sin(np.radians([30, 70])), np.cos(np.radians([30, 70]))
-    atoms = [f"C 0 0 0; H 0 {1.1 * y} {1.1 * z}; H 0 {-1.1 * y} {1.1 * z}" for y, z in zip(*sines, strict=True)]
+    sines = np.sin(np.radians([35, 65])), np.cos(np.radians([35, 65]))
+    atoms = [
+        f"C 0 0 0; H 0 {1.1 * y} {1.1 * z}; H 0 {-1.1 * y} {1.1 * z}"
+        for y, z in zip(*sines, strict=True)
+    ]
     points = [molecule(atom, symmetry="C2v") for atom in atoms]
-    assert [exact(ham, 0, 0) < exact(ham, 2, 2) for ham in points] == [True, False]
+    assert [round(spin_square(ham)) for ham in points] == [0, 2]
     with pytest.warns(tnc.ConvergenceWarning, match="changes its state.*spin=0 at 0 to spin=2"):
         found = tnc.scan(points, [range(6)], solve=lambda ref: {"again": ref})
     assert not found.converged

@@ -65,7 +65,6 @@ class CMFResult(Result):
     vectors: tuple[np.ndarray, ...]
     densities: tuple[np.ndarray, ...]
     _has_automatic_clusters: bool = False
-    _has_optimized_orbitals: bool = True
     _asked_spin: int | None = None
 
     _method = "cMF"
@@ -249,7 +248,6 @@ def _mean_fields(
             vectors=tuple(v * np.sign(v[np.abs(v).argmax()]) for v in product.vectors),
             densities=tuple(product.densities),
             _has_automatic_clusters=is_automatic,
-            _has_optimized_orbitals=options.optimize_orbitals,
             _asked_spin=target.spin,
         )
 

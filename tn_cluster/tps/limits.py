@@ -15,9 +15,19 @@ from tn_cluster.tps.cmf import CMFResult
 
 REGION_ORBITALS = 12
 
-SMALLEST_WEIGHT = 0.75
-LARGEST_ERROR = 8e-3
-"""For the estimate, in hartree. It leaves a margin to a true error of 10 mEh."""
+
+class Bounds(NamedTuple):
+    """On the reference's weight, and on the estimated error in hartree."""
+
+    weight: float
+    error: float
+
+
+_AUTOMATIC = Bounds(weight=0.75, error=8e-3)
+"""Automatic clusters answer for their accuracy. This leaves a margin to an error of 10 mEh."""
+
+_CHOSEN = Bounds(weight=0.5, error=np.inf)
+"""Given clusters may be rough on purpose, so the reference only has to be most of the state."""
 
 _DISTINCT = 2e-3
 """A lower state that is closer than this may be a partner in a degenerate level."""
@@ -90,9 +100,10 @@ def doubts(
     orders = np.zeros(len(errors)) if beyond is None else np.abs(regions.sums(beyond))
     worst = (errors + orders).argmax()
     error = errors[worst] + orders[worst] + gap * (not found)
-    if weight < SMALLEST_WEIGHT:
+    bounds = _AUTOMATIC if ref._has_automatic_clusters else _CHOSEN
+    if weight < bounds.weight:
         found.append(f"the reference's weight within a few clusters is only {weight:.2f}")
-    elif error > LARGEST_ERROR and ref._has_optimized_orbitals:
+    elif error > bounds.error:
         cause = (
             "the orders past the second are large, which cepa would sum"
             if orders[worst] > errors[worst]

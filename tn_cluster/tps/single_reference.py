@@ -2,6 +2,7 @@
 
 from dataclasses import replace
 from typing import Any
+from weakref import WeakKeyDictionary
 
 import numpy as np
 
@@ -14,6 +15,9 @@ from tn_cluster.runtime.labels import StateLabel
 from tn_cluster.tps.cmf import CMFResult, cmf
 from tn_cluster.tps.problem import checked_reference, has_symmetry, mean_field_problem
 from tn_cluster.tps.scouting import lower_state
+
+_gaps: WeakKeyDictionary[CMFResult, dict[Target, float]] = WeakKeyDictionary()
+"""Several methods on one reference scout only once."""
 
 
 def wanted_reference(ref: Any, spin: Any, wfnsym: Any, caller: str) -> tuple[CMFResult, Target]:
@@ -66,6 +70,13 @@ def gap_to_lowest(ref: CMFResult, terms: Couplings, basis: Basis, target: Target
     """About how far the state that `ref` leads to lies above the target's lowest, or 0."""
     if len(ref.clusters) == 1:
         return 0.0
+    known = _gaps.setdefault(ref, {})
+    if target not in known:
+        known[target] = _scouted_gap(ref, terms, basis, target)
+    return known[target]
+
+
+def _scouted_gap(ref: CMFResult, terms: Couplings, basis: Basis, target: Target) -> float:
     if not has_symmetry(ref):  # The scouts could not keep to an irrep.
         target = replace(target, wfnsym=None, momentum=None)
     # With no spin or Λ to keep, large gaps end the search at once.

@@ -48,7 +48,8 @@ def checked_survey(
     """The low states in the problem's orbitals, `rotation`, if the followed one may be wanted."""
     group = None if ham.orbsym is None else ham._point_group
     if not sum(ham.nelec):
-        return Survey(0.0, StateLabel(0, group and group.irrep(0)), 1.0, True, np.inf, StateLabel())
+        vacuum = StateLabel(0, None if group is None else group.irrep(0))
+        return Survey(0.0, vacuum, 1.0, True, np.inf, StateLabel())
     generator = axial_generator(ham)
     generator = None if generator is None else rotation.T @ generator @ rotation
     survey = surveyed(problem, target, e_base, group, generator)

@@ -185,7 +185,7 @@ class _Space:
         spin_label = spin if (spin + sum(root.nelec)) % 2 == 0 else None
         group, irrep = self._group, root.layout.irrep
         if group is None or not group.is_linear:
-            return StateLabel(spin_label, group and group.irrep(irrep))
+            return StateLabel(spin_label, None if group is None else group.irrep(irrep))
         if self._generator is None:
             return StateLabel(spin_label)
         generator = self._generator[np.ix_(self.orbitals, self.orbitals)]

@@ -46,3 +46,8 @@ class Checkpoint:
         if self._path is not None and (always or start >= self._next):
             store.write(self._path, make(), self._settings)
             self._next = start + 20 * (time.monotonic() - start)
+
+
+def peeked(path: str | os.PathLike[str] | None) -> Any:
+    """What a checkpoint holds, if it exists, before its settings can be checked."""
+    return store.read(path)[0] if path is not None and Path(path).is_file() else None

@@ -13,18 +13,18 @@ from tn_cluster.clusters.levels import PARTITIONINGS
 from tn_cluster.clusters.targets import Sampling
 from tn_cluster.hamiltonian import Hamiltonian
 from tn_cluster.hamiltonian.integrals import identity
-from tn_cluster.hamiltonian.target import Target
-from tn_cluster.runtime.checkpoint import Checkpoint
+from tn_cluster.runtime.checkpoint import Checkpoint, peeked
 from tn_cluster.runtime.checks import choice, count, is_integer, threshold
 from tn_cluster.runtime.errors import ConvergenceWarning, InputError, MemoryBudgetError
 from tn_cluster.runtime.executors import checked_executor
 from tn_cluster.runtime.progress import Progress
 from tn_cluster.runtime.threads import threaded
 from tn_cluster.tps import endings, start, tightening
-from tn_cluster.tps.cmf import CMFResult, cmf, symmetric_reference
+from tn_cluster.tps.cmf import CMFResult
 from tn_cluster.tps.penalty import Penalty
-from tn_cluster.tps.problem import Solution, checked_reference, has_symmetry, mean_field_problem
+from tn_cluster.tps.problem import Solution, mean_field_problem
 from tn_cluster.tps.pt2 import is_sound
+from tn_cluster.tps.reference import checked_target, reference_for
 from tn_cluster.tps.result import TPSCIResult
 from tn_cluster.tps.runner import Runner
 from tn_cluster.tps.selection import Thresholds
@@ -65,7 +65,8 @@ def tpsci(
     Parameters
     ----------
     ref : CMFResult or Hamiltonian
-        Gives the orbitals, the clusters and their mean field. A Hamiltonian gets `cmf(ham)`.
+        Gives the orbitals, the clusters and their mean field. A Hamiltonian gets `cmf(ham)`,
+        or the mean field over its atomic orbitals if that is clearly lower.
     eps : float, optional
         ε, by default 1e-6. As it goes to zero, so do the other thresholds' defaults, and the result
         is full CI.
@@ -131,7 +132,8 @@ def tpsci(
     truncation = Truncation.of(max_states, max_energy, max_charge, schmidt)
     executor, rng = checked_executor(executor), np.random.default_rng(seed and count("seed", seed))
     samples = None if pt2_samples is None else count("pt2_samples", pt2_samples, 500)
-    reference, target = _checked_target(ref, spin, wfnsym, nroots)
+    target = checked_target(ref, spin, wfnsym, nroots)
+    reference = reference_for(ref, target, peeked(checkpoint) or guess)
     settings = {
         "Hamiltonian": identity(reference.hamiltonian),
         "clusters": reference.clusters,
@@ -209,29 +211,6 @@ def tpsci(
     final = result(last, sound and not problems)
     store.write(lambda: final, always=True)
     return final
-
-
-def _checked_target(ref: Any, spin: Any, wfnsym: Any, nroots: Any) -> tuple[CMFResult, Target]:
-    """The wanted states, and a reference in whose orbitals they can be told from the others."""
-    given = None if isinstance(ref, Hamiltonian) else checked_reference(ref, "tpsci")
-    ham = ref if given is None else given.hamiltonian
-    target = Target.of(ham, spin, wfnsym, nroots)
-    if target.spin is not None and target.spin > abs(ham.nelec[0] - ham.nelec[1]) + 2:
-        # A selected space holds too few of the product states that such a spin is spread over.
-        raise InputError(
-            f"spin={target.spin} is too far above Sz; give the Hamiltonian nα − nβ = {target.spin}."
-        )
-    if target.wfnsym is None:
-        return given or cmf(ham, wfnsym="any"), target
-    if given is not None and has_symmetry(given):
-        return given, target
-    if given is not None and not given._has_automatic_clusters:
-        raise InputError(
-            f"The orbitals or the mean field of this reference mix irreps, so wfnsym="
-            f"{target.wfnsym} cannot be kept. Pass the Hamiltonian itself, or make the reference "
-            "with cmf(ham, clusters) from clusters of its own symmetry orbitals."
-        )
-    return symmetric_reference(ham, target), target
 
 
 def _checked_rotations(tucker: Any, bootstrap: Any) -> tuple[int | None, float]:

@@ -1,20 +1,26 @@
 """Several results side by side."""
 
-from collections.abc import Sequence
+import html
+from collections.abc import Iterator, Sequence
 from itertools import combinations
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
+from tn_cluster.analysis.sameness import difference
 from tn_cluster.network import forms
 from tn_cluster.network.chain import Chain
 from tn_cluster.network.measure import fidelity
 from tn_cluster.runtime.errors import InputError
+from tn_cluster.runtime.labels import StateLabel
 from tn_cluster.runtime.result import Result
 from tn_cluster.runtime.table import Table
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
+
+_ORTHOGONAL = 1e-4
+"""A poor approximation of a large system has a small fidelity too, but seldom this small."""
 
 
 class Comparison:
@@ -29,6 +35,10 @@ class Comparison:
         cluster states are not counted. It is NaN where there is no state.
     fidelities : ndarray
         Between every two states. NaN if one is missing, or they are over different orbitals.
+    spins, wfnsyms : list
+        Each result's `spin` and `wfnsym`.
+    notes : list of str
+        Which results are in different states, by their spins, irreps or fidelity.
     """
 
     def __init__(self, results: Sequence[Result], labels: Sequence[str]) -> None:
@@ -45,6 +55,21 @@ class Comparison:
         for i, j in combinations(states, 2):
             if forms.same_orbitals(states[i].orbitals, states[j].orbitals):
                 self.fidelities[i, j] = self.fidelities[j, i] = fidelity(states[i], states[j])
+        self.spins = [result.spin for result in results]
+        self.wfnsyms = [result.wfnsym for result in results]
+        self.notes = list(self._notes())
+
+    def _notes(self) -> Iterator[str]:
+        """For each result, the first one before it that is in another state."""
+        states = list(map(StateLabel, self.spins, self.wfnsyms))
+        for j, later in enumerate(states):
+            for i, earlier in enumerate(states[:j]):
+                why = difference(earlier, later)
+                if why is None and self.fidelities[i, j] < _ORTHOGONAL:
+                    why = "they are all but orthogonal"
+                if why is not None:
+                    yield f"{i + 1} and {j + 1} are different states: {why}."
+                    break
 
     @property
     def _heights(self) -> np.ndarray:
@@ -59,6 +84,8 @@ class Comparison:
             "": (names, "s"),
             "energy / Eh": (self.energies, ".8f"),
             "above lowest / mEh": (self._heights, ".3f"),
+            "spin": (_texts(self.spins), "s"),
+            "wfnsym": (_texts(self.wfnsyms), "s"),
             "parameters": (self.parameters, ",.0f"),
             "time / s": (self.seconds, ".2f"),
         }
@@ -66,10 +93,11 @@ class Comparison:
         return [Table("Energies", energies), Table("Fidelities", {"": (names, "s"), **overlaps})]
 
     def __repr__(self) -> str:
-        return "\n\n".join(map(repr, self._tables()))
+        return "\n\n".join([*map(repr, self._tables()), "\n".join(self.notes)]).rstrip()
 
     def _repr_html_(self) -> str:
-        return "".join(table._repr_html_() for table in self._tables())
+        tables = "".join(table._repr_html_() for table in self._tables())
+        return tables + "".join(f"<p>{html.escape(note)}</p>" for note in self.notes)
 
     def plot(self, figure: "Figure | None" = None) -> "Figure":
         """Energy against parameters and time, and the fidelities, on `figure` or a new one."""
@@ -112,8 +140,12 @@ class Comparison:
         return figure
 
 
+def _texts(labels: Sequence[int | None]) -> list[str]:
+    return ["" if label is None else str(label) for label in labels]
+
+
 def compare(*results: Any, labels: Sequence[str] | None = None) -> Comparison:
-    """The energies, sizes, times and pairwise fidelities of some results.
+    """The energies, spins, irreps, sizes, times and pairwise fidelities of some results.
 
     Parameters
     ----------

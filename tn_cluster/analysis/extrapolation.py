@@ -1,10 +1,13 @@
 """The limit of a series of results."""
 
 from collections.abc import Iterable
+from dataclasses import replace
+from itertools import combinations
 from typing import Any
 
 import numpy as np
 
+from tn_cluster.analysis.sameness import difference
 from tn_cluster.runtime.checks import count
 from tn_cluster.runtime.errors import InputError
 from tn_cluster.runtime.fit import Extrapolation, fitted
@@ -32,7 +35,8 @@ def extrapolate(results: Iterable[Any], *, root: int = 0) -> Extrapolation:
     Raises
     ------
     InputError
-        For too few points, or results with different Hamiltonians, methods or cluster bases.
+        For too few points, or results with different Hamiltonians, methods, cluster bases, spins
+        or irreps.
     """
     series = list(results) if isinstance(results, Iterable) else [results]
     root = count("root", root)
@@ -51,6 +55,13 @@ def extrapolate(results: Iterable[Any], *, root: int = 0) -> Extrapolation:
     for name, value in points[0].series.items():
         if any(point.series[name] != value for point in points):
             raise InputError(f"The results have different {name}, so they do not lie on one line.")
-    return fitted(
-        points[0].measure, *np.transpose([(point.distance, point.energy) for point in points])
-    )
+    labels = [result._state_labels[root] for result in series]
+    for first, second in combinations(labels, 2):
+        if why := difference(first, second):
+            raise InputError(
+                f"The results are different states ({why}), so they do not lie on one line. Give "
+                "every run the same spin= and wfnsym=."
+            )
+    distances, energies = np.transpose([(point.distance, point.energy) for point in points])
+    best = labels[int(distances.argmin())]
+    return replace(fitted(points[0].measure, distances, energies), **best._asdict())

@@ -17,10 +17,12 @@ from tn_cluster.hamiltonian.integrals import checked_hamiltonian
 from tn_cluster.network import forms
 from tn_cluster.network.amplitudes import as_strings
 from tn_cluster.network.determinants import Determinants
+from tn_cluster.network.labels import measured_label
 from tn_cluster.runtime import checks
 from tn_cluster.runtime.davidson import lowest_roots
 from tn_cluster.runtime.errors import ConvergenceWarning, InputError
 from tn_cluster.runtime.files import replacing
+from tn_cluster.runtime.labels import StateLabel
 from tn_cluster.runtime.result import Result
 from tn_cluster.runtime.table import Table
 from tn_cluster.runtime.threads import threaded
@@ -48,6 +50,8 @@ class SRCASResult(Result):
     dim : int
     energy : float
         ⟨H⟩ of the expansion, computed when first read. NaN if `srcas` had no Hamiltonian.
+    spin, wfnsym : int or None
+        Those of these determinants, which a high threshold may leave mixed.
     state : TuckerState
         With one orbital a site. Built when first read.
     """
@@ -182,8 +186,12 @@ class SRCASResult(Result):
                 self.hamiltonian
             )
 
+    def _measured_labels(self) -> tuple[StateLabel, ...]:
+        return (measured_label(self._form, self.hamiltonian),)
+
     def _summary(self) -> list[tuple[str, str]]:
         # The energy can cost far more than the search did, so showing a result does not compute it.
         return self._formatted(
-            ("energy",) * ("energy" in self.__dict__) + (*self._shown, "converged")
+            ("energy",) * ("energy" in self.__dict__)
+            + (*self._shown, "spin", "wfnsym", "converged")
         )

@@ -1,54 +1,83 @@
 """The spin and the irrep of a state, measured."""
 
+from functools import partial
+from itertools import product
+
 import numpy as np
 
-from tn_cluster.clusters.sectors import in_rotated_orbitals, sector_size, strings
+from tn_cluster.clusters.multiplets import raising, spins
+from tn_cluster.clusters.partition import Sector
 from tn_cluster.hamiltonian import Hamiltonian
-from tn_cluster.hamiltonian.momentum import axial_generator
-from tn_cluster.network.forms import Form, Read
-from tn_cluster.network.measure import to_fci
-from tn_cluster.runtime.labels import Irrep, StateLabel
+from tn_cluster.network import forms, symmetries
+from tn_cluster.network.forms import Form
+from tn_cluster.network.irreps import measured_irrep
+from tn_cluster.network.symmetries import PURE, States
+from tn_cluster.runtime.labels import StateLabel
+from tn_cluster.runtime.threads import threaded
 
-PURE = 0.9
-"""A state has a label if at least this share of its weight does."""
 
-
-def measured_label(form: Form, ham: Hamiltonian) -> StateLabel:
-    """Of a state in the orbitals of `ham`."""
-    if sector_size(ham.norb, ham.nelec) > 1e6:
+def measured_label(form: Form, ham: Hamiltonian | None) -> StateLabel:
+    """Of a state in the orbitals of `ham`. Without one, only the spin is known."""
+    shares = forms.electron_counts(form)
+    nelec = max(shares, key=shares.__getitem__)
+    if shares[nelec] < 1 - 1e-6:
         return StateLabel()
-    vector = to_fci(Read(form, ham.orbitals))
-    vector = vector / np.linalg.norm(vector)
-    return StateLabel(_spin(vector, ham), _irrep(vector, ham))
+    weights = spin_weights(form, nelec)
+    twos = max(weights, key=weights.__getitem__)
+    irrep = None if ham is None or ham.nelec != nelec else measured_irrep(form, ham)
+    return StateLabel(twos if weights[twos] >= PURE else None, irrep)
 
 
-def _spin(vector: np.ndarray, ham: Hamiltonian) -> int | None:
-    from pyscf.fci.spin_op import contract_ss
+def spin_weights(form: Form, nelec: Sector) -> dict[int, float]:
+    """The share of each 2S in a state with `nelec` electrons.
 
-    image = contract_ss(vector, ham.norb, ham.nelec).reshape(vector.shape)
-    twos = round((4 * np.vdot(vector, image) + 1) ** 0.5 - 1)
-    excess = np.linalg.norm(image - twos * (twos + 2) / 4 * vector) ** 2
-    return twos if excess < 4 * (1 - PURE) and (twos + sum(ham.nelec)) % 2 == 0 else None
+    It is (S + ½) ∫ d^S_MM(β) ⟨exp(−iβSy)⟩ sin β dβ, for which Gauss's rule in cos β is exact.
+    """
+    from scipy.special import eval_jacobi
+
+    possible = spins(sum(map(len, form.partition)), nelec)
+    if len(possible) == 1:
+        return {possible[0]: 1.0}
+    cosines, measure = np.polynomial.legendre.leggauss(possible[-1] // 2 + 1)
+    twom, twos = possible[0], np.array(possible)[:, None]
+    wigner = ((1 + cosines) / 2) ** (twom / 2) * eval_jacobi((twos - twom) // 2, 0, twom, cosines)
+    with threaded():
+        weights = symmetries.weights(
+            form, partial(_spin_turns, np.arccos(cosines)), (twos + 1) / 2 * wigner * measure
+        )
+    return dict(zip(possible, weights.tolist(), strict=True))
 
 
-def _irrep(vector: np.ndarray, ham: Hamiltonian) -> Irrep | None:
-    from pyscf.fci.direct_nosym import contract_1e
+def _spin_turns(
+    angles: np.ndarray, orbitals: tuple[int, ...], bras: States, kets: States
+) -> dict[tuple[Sector, Sector], np.ndarray]:
+    """exp(−iβSy) = exp(t S₋) cos(β/2)^(2Sz) exp(−t S₊), with t = tan(β/2)."""
+    cosines, tangents = np.cos(angles / 2), np.tan(angles / 2)
+    raised_bras, raised_kets = (
+        {sector: _raised(len(orbitals), sector, columns) for sector, columns in side.items()}
+        for side in (bras, kets)
+    )
+    blocks = {}
+    for bra, ket in product(bras, kets):
+        if common := sorted(raised_bras[bra].keys() & raised_kets[ket].keys()):
+            overlaps = np.dstack(
+                [raised_bras[bra][top].T @ raised_kets[ket][top] for top in common]
+            )
+            factors = [
+                tangents ** (alpha - bra[0])
+                * cosines ** (alpha - beta)
+                * (-tangents) ** (alpha - ket[0])
+                for alpha, beta in common
+            ]
+            blocks[bra, ket] = overlaps @ np.array(factors)
+    return blocks
 
-    group = ham._point_group
-    if group is None:
-        return None
-    labels = np.array(group.labels)
-    bits = (strings(ham.norb, n)[:, None] >> np.arange(ham.norb) & 1 for n in ham.nelec)
-    alpha, beta = (np.bitwise_xor.reduce(own * labels, axis=1) for own in bits)
-    adapted = in_rotated_orbitals(vector, ham.nelec, group.orbitals)
-    weights = np.bincount((alpha[:, None] ^ beta).ravel(), adapted.ravel() ** 2)
-    if weights.max() < PURE:
-        return None
-    if not group.is_linear:
-        return group.irrep(int(weights.argmax()))
-    if (generator := axial_generator(ham)) is None:
-        return None
-    square = np.linalg.norm(contract_1e(generator, vector, ham.norb, ham.nelec)) ** 2
-    momentum = round(square**0.5)
-    is_pure = abs(square - momentum**2) < 4 * (1 - PURE)
-    return group.linear_irrep(int(weights.argmax()), momentum) if is_pure else None
+
+def _raised(norb: int, sector: Sector, columns: np.ndarray) -> dict[Sector, np.ndarray]:
+    """S₊ᵏ / k! on the columns, under the sector that it reaches."""
+    ladder = {sector: columns}
+    for power in range(1, min(norb - sector[0], sector[1]) + 1):
+        columns = raising(norb, sector) @ columns / power
+        sector = sector[0] + 1, sector[1] - 1
+        ladder[sector] = columns
+    return ladder

@@ -7,6 +7,7 @@ from typing import TYPE_CHECKING, NamedTuple
 import numpy as np
 
 from tn_cluster.runtime.errors import InputError
+from tn_cluster.runtime.labels import Irrep
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
@@ -32,6 +33,8 @@ class Extrapolation:
         A fifth of the distance from the best point, or the standard error of the fit if larger.
     distances, energies : ndarray
         The points: the size of the PT2 correction or the discarded weight, and the energy.
+    spin, wfnsym : int or None
+        Those of the results; None if they are mixed or unknown in the best one.
     """
 
     energy: float
@@ -40,9 +43,12 @@ class Extrapolation:
     measure: str
     distances: np.ndarray
     energies: np.ndarray
+    spin: int | None = None
+    wfnsym: Irrep | None = None
 
     def __repr__(self) -> str:
-        return f"Extrapolation(energy={self.energy:.8f}, error={self.error:.1e})"
+        state = f"spin={self.spin}, wfnsym={self.wfnsym}"
+        return f"Extrapolation(energy={self.energy:.8f}, error={self.error:.1e}, {state})"
 
     def plot(self, ax: "Axes | None" = None) -> "Axes":
         """The points and the line, on `ax` or a new figure."""

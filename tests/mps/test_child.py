@@ -45,7 +45,7 @@ def test_a_crash_becomes_an_error(scratch, number):
             solver.send_signal(number)
 
     with pytest.raises(tnc.SolverError, match=f"(?s){number.name}.*last output"):
-        tnc.dmrg(random_hamiltonian(12, 12), 500, callback=crash)
+        tnc.dmrg(random_hamiltonian(10, 10), 500, callback=crash)
     assert not list(scratch.iterdir()) and not workers()
 
 
@@ -61,13 +61,13 @@ def test_an_interrupt_ends_the_child(scratch):
         raise KeyboardInterrupt
 
     with pytest.raises(KeyboardInterrupt):
-        tnc.dmrg(random_hamiltonian(12, 12), 500, callback=interrupt)
+        tnc.dmrg(random_hamiltonian(10, 10), 500, callback=interrupt)
     assert not list(scratch.iterdir()) and not workers()
 
 
 def test_no_child_outlives_a_killed_parent(tmp_path):
     code = (
-        "import tn_cluster as t; h = t.hubbard([(i, i + 1) for i in range(39)], 1, 1, nelec=40);"
+        "import tn_cluster as t; h = t.hubbard([(i, i + 1) for i in range(21)], 1, 1, nelec=22);"
         "t.dmrg(h, 3000, callback=lambda _: print(flush=True))"
     )
     environment = os.environ | {"TMPDIR": str(tmp_path)}

@@ -13,6 +13,7 @@ from tn_cluster.hamiltonian.integrals import checked_hamiltonian, identity
 from tn_cluster.mps.cluster import cluster_dmrg
 from tn_cluster.mps.orbital import orbital_dmrg
 from tn_cluster.mps.result import DMRGResult, Settings
+from tn_cluster.mps.target import checked_target, require_irrep
 from tn_cluster.network.chain import Chain
 from tn_cluster.network.mpo import sites_of
 from tn_cluster.runtime.checkpoint import Checkpoint
@@ -63,10 +64,13 @@ def dmrg(
     spin : int or "any", optional
         block2: 2S of the states; by default |nα − nβ|. "any" conserves only Sz, as a cluster MPS
         and full CI do.
-    wfnsym : int or "any", optional
-        block2: the irrep, if the Hamiltonian has `orbsym`. By default that of its mean field.
+    wfnsym : int, str or "any", optional
+        block2: the irrep, by PySCF's name or number. By default the Hamiltonian's own, as from a
+        file's ISYM, or else any. Where the sweeps cannot keep to it, in a cluster MPS or in
+        orbitals that mix irreps, lowest states of another irrep are refused.
     guess : optional
-        An earlier DMRG result to restart from. A cluster MPS takes any state.
+        An earlier DMRG result to restart from. A cluster MPS takes any state. A guess speeds
+        the run, but does not choose its state.
     tol : float
         Stop when a sweep changes the energy by less than this, or than the discarded weight.
     max_sweeps : int
@@ -86,6 +90,8 @@ def dmrg(
 
     Raises
     ------
+    InputError
+        If no state has the spin and irrep, or the run cannot be held to them.
     SolverError
         If block2 is missing, or its process fails.
     """
@@ -96,10 +102,11 @@ def dmrg(
         raise InputError(f"nroots is {nroots}, but these electrons have only {total} states.")
     is_cluster = clusters is not None or basis is not None
     for name, value in (("order", order), ("spin", spin), ("wfnsym", wfnsym)):
-        if is_cluster and value is not None:
+        if is_cluster and value is not None and not (isinstance(value, str) and value == "any"):
             raise InputError(
                 f"{name} is for one orbital a site; a cluster MPS conserves Nα and Nβ only."
             )
+    target = checked_target(ham, "any" if is_cluster else spin, wfnsym, nroots)
 
     store = Checkpoint(
         checkpoint, "dmrg", {"Hamiltonian": identity(ham), "site": is_cluster, "root": nroots}
@@ -135,9 +142,10 @@ def dmrg(
             ):
                 guess = ref
             outcome = cluster_dmrg(ham, partition, chosen, guess, settings, progress)
+            require_irrep(ham, target, outcome.chains, "a cluster MPS cannot keep to one")
         else:
             together = None if ref is None else ham_or_ref.clusters
-            outcome = orbital_dmrg(ham, together, order, spin, wfnsym, guess, settings, progress)
+            outcome = orbital_dmrg(ham, together, order, target, guess, settings, progress)
     if not outcome.converged:
         message = f"DMRG did not converge in {max_sweeps} sweeps; raise max_sweeps or tol."
         warnings.warn(message, ConvergenceWarning, stacklevel=2)

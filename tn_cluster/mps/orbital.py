@@ -1,141 +1,227 @@
 """DMRG with one orbital a site: the job for block2, and its answer."""
 
-from collections.abc import Container
-from dataclasses import replace
+from itertools import combinations
 from typing import Any
 
 import numpy as np
 
 from tn_cluster.clusters.partition import Partition, checked_partition
-from tn_cluster.hamiltonian import Hamiltonian, symmetry
+from tn_cluster.hamiltonian import Hamiltonian
 from tn_cluster.hamiltonian.hartree_fock import mean_field_densities
+from tn_cluster.hamiltonian.symmetry import HIDDEN, Labels
 from tn_cluster.hamiltonian.target import Target, state_counts
-from tn_cluster.mps import child
+from tn_cluster.mps import child, conserved
 from tn_cluster.mps.result import DMRGResult, Outcome, Settings
 from tn_cluster.mps.spin import chain_of
+from tn_cluster.mps.target import (
+    Attempt,
+    momentum_attempts,
+    require_irrep,
+    roots_of_momentum,
+    shifted,
+)
 from tn_cluster.network.chain import Chain
 from tn_cluster.orbitals import ordering
 from tn_cluster.runtime.checks import choice, count
 from tn_cluster.runtime.errors import InputError
 from tn_cluster.runtime.progress import Progress
 
-_TRIAL_BOND, _TRIAL_WINDOW = 50, 0.02
-"""Irreps within this energy of the lowest, in a brief run at this bond, are solved in full."""
+Run = dict[str, Any]
+"""The energies and roots of one sector, from the worker."""
 
 
 def orbital_dmrg(
     ham: Hamiltonian,
     together: Partition | None,
     order: Any,
-    spin: Any,
-    wfnsym: Any,
+    target: Target,
     guess: Any,
     settings: Settings,
     progress: Progress,
 ) -> Outcome:
     """Check everything first: block2 answers bad input with a wrong number or a crash."""
     child.require_block2()
-    filling = np.einsum("spp->sp", mean_field_densities(ham))
-    target = checked_target(ham, spin, wfnsym, settings.nroots)
-    twos, nroots = target.spin, target.nroots
-    if target.wfnsym is not None and ham.orbsym is None:
-        raise InputError(f"wfnsym is {target.wfnsym}, but these orbitals mix irreps.")
-    # Sweeps cannot leave the irrep that they fall into, even one that nobody has named.
-    orbsym = ham.orbsym or symmetry.hidden_labels(ham.h1, ham.eri) or (0,) * ham.norb
-    counts = dict(sorted(state_counts(ham.nelec, orbsym, twos).items()))
-    if target.label is not None:
-        counts = {target.label: counts[target.label]}
     if order is None and isinstance(guess, DMRGResult) and guess.hamiltonian.norb == ham.norb:
         order = sum(guess.clusters, ())
-    orbitals = _checked_order(ham, order, together)
-    partition, labels = tuple((p,) for p in orbitals), np.array(orbsym, np.uint8)[orbitals]
-    pairs = labels[:, None] ^ labels
-    identity = {
-        "su2": twos is not None,
-        "target": [sum(ham.nelec), ham.nelec[0] - ham.nelec[1] if twos is None else twos],
-        "orbsym": labels.tolist(),
-    }
-    start = _checked_restart(guess, identity, partition, counts)
-    job = identity | {
-        "h1": ham.h1[np.ix_(orbitals, orbitals)] * (pairs == 0),
-        "eri": ham.eri[np.ix_(orbitals, orbitals, orbitals, orbitals)]
-        * (pairs[:, :, None, None] == pairs),
-        "ecore": ham.ecore,
-        "filling": filling.sum(0)[orbitals],
-        "watch": settings.callback is not None,
-        **settings._replace(callback=None)._asdict(),
-    }
+    solver = _Block2(ham, _checked_order(ham, order, together), target, settings, progress)
+    if guess is not None:
+        solver.restart_from(guess)
+    if ham.orbsym is None or target.momentum is None:
+        outcome = solver.lowest()
+    else:
+        outcome = solver.lowest_of_momentum()
+    if ham.orbsym is None:
+        why = "these orbitals mix irreps, so DMRG cannot keep to one"
+        require_irrep(ham, target, outcome.chains, why)
+    return outcome
 
-    def chains(roots: list[Any]) -> tuple[Chain, ...]:
-        return tuple(chain_of(sites, partition, ham.nelec, twos is not None) for sites in roots)
 
-    def on_sweep(sweep: dict[str, Any]) -> None:
-        progress.record(f"bond {sweep['bond']}", sweep["energies"][0])
-        restart = identity | {"irrep": sweep["irrep"], "sites": next(iter(sweep["roots"]), None)}
-        settings.observe(sweep["energies"], lambda: chains(sweep["roots"]), restart)
+class _Block2:
+    """One Hamiltonian, orbital order and target.
 
-    def solved(irrep: int, report: Any = on_sweep, **changes: Any) -> dict[str, Any]:
-        own = {"irrep": irrep, "nroots": min(nroots, counts[irrep]), "start": start.get(irrep)}
+    A sector is a product of the orbitals' labels: an irrep, with any hidden parities above it.
+    """
+
+    def __init__(
+        self,
+        ham: Hamiltonian,
+        order: list[int],
+        target: Target,
+        settings: Settings,
+        progress: Progress,
+    ) -> None:
+        self._ham, self._order, self._target = ham, order, target
+        self._settings, self._progress = settings, progress
+        self._partition = tuple((p,) for p in order)
+        self._declared = ham.orbsym or (0,) * ham.norb
+        self._declared_bits = (1 << max(self._declared).bit_length()) - 1
+        self._guess_labels: Labels | None = None
+        self._guess: dict[int, Any] = {}
+        twos = ham.nelec[0] - ham.nelec[1] if target.spin is None else target.spin
+        self._electrons = {"su2": target.spin is not None, "target": [sum(ham.nelec), twos]}
+
+    def restart_from(self, guess: Any) -> None:
+        """The guess is one start among the scouts', so it cannot hold the run to its own state."""
+        if not isinstance(guess, DMRGResult) or guess._restart is None:
+            raise InputError(
+                "block2 restarts only from an earlier dmrg result with one orbital a site."
+            )
+        known = guess._restart
+        in_order = np.argsort(sum(guess.clusters, ()))
+        labels = tuple(known["orbsym"][site] for site in in_order)
+        declared = tuple(label & self._declared_bits for label in labels)
+        if (
+            guess.clusters != self._partition
+            or any(known[name] != value for name, value in self._electrons.items())
+            or self._ham.orbsym not in (None, declared)
+            or conserved.largest_forbidden(labels, self._ham) > HIDDEN
+            or known["irrep"] not in self._counts(labels)
+        ):
+            raise InputError(
+                "The guess or checkpoint has other electrons, spin, symmetry or orbital order than "
+                "this run."
+            )
+        self._guess_labels, self._guess = labels, {known["irrep"]: known["sites"]}
+
+    def lowest(self) -> Outcome:
+        """The lowest states of all the sectors that the target admits."""
+        if self._guess_labels is None:
+            sectors = conserved.sectors(self._ham, self._order, self._declared, adds_hidden=True)
+        else:
+            sectors = self._bridged_within(self._guess_labels)
+        runs = self._runs(sectors)
+        outcome = self._outcome(sectors.labels, runs)
+        if sectors.labels == self._declared or not self._may_mix(sectors.labels, runs):
+            return outcome
+        sectors = self._bridged_within(self._declared)
+        mixed = self._outcome(sectors.labels, self._runs(sectors))
+        return min(outcome, mixed, key=lambda own: own.energies.sum())
+
+    def lowest_of_momentum(self) -> Outcome:
+        """The lowest states of one Λ, which block2 does not conserve."""
+        ham, target = self._ham, self._target
+        sectors = self._bridged_within(self._declared)
+        for attempt in momentum_attempts(target, sum(self._counts(sectors.labels).values())):
+            (run,) = self._runs(sectors, attempt)
+            kept = roots_of_momentum(ham, target, self._chains(run["roots"]), attempt)
+            if len(kept) == target.nroots:
+                run |= {"energies": run["energies"][kept], "roots": [run["roots"][n] for n in kept]}
+                return self._outcome(sectors.labels, [run])
+        raise InputError(
+            f"The irrep {target.wfnsym} of the linear group {ham.groupname} could not be told from "
+            f"those of another Λ, among {attempt.nroots} roots at bond_dim="
+            f"{self._settings.bond_dim}. Raise bond_dim, or use tpsci."
+        )
+
+    def _bridged_within(self, labels: Labels) -> conserved.Sectors:
+        return conserved.sectors(self._ham, self._order, labels, adds_hidden=False)
+
+    def _counts(self, labels: Labels) -> dict[int, int]:
+        """The number of states in each sector that the target admits."""
+        counts = state_counts(self._ham.nelec, labels, self._target.spin)
+        irrep = None if self._ham.orbsym is None else self._target.label
+        return {
+            own: counts[own] for own in sorted(counts) if irrep in (None, own & self._declared_bits)
+        }
+
+    def _may_mix(self, labels: Labels, runs: list[Run]) -> bool:
+        """Whether the small integrals that break a hidden parity matter, as between close roots."""
+        forbidden = conserved.largest_forbidden(labels, self._ham)
+        return forbidden > 100 * self._settings.tol and any(
+            np.abs(first["energies"][:, None] - second["energies"]).min() < 100 * forbidden
+            for first, second in combinations(runs, 2)
+        )
+
+    def _runs(self, sectors: conserved.Sectors, attempt: Attempt | None = None) -> list[Run]:
+        ham, order, labels = self._ham, self._order, sectors.labels
         if ham.norb == 1:  # block2 needs two sites.
-            return own | _one_orbital(ham, int(labels[0]))
-        return own | child.run("dmrg", job | own | changes, report)
+            run = _one_orbital(ham, labels[0])
+            self._progress.record("exact", run["energies"][0])
+            return [run]
 
-    chosen = list(start if start and nroots == 1 else counts)
-    if nroots == 1 and len(chosen) > 1:
-        progress.announce("finding the lowest irrep")
-        brief = {"bond_dim": min(settings.bond_dim, _TRIAL_BOND), "max_sweeps": 2, "watch": False}
-        trials = {irrep: solved(irrep, lambda _: None, **brief)["energies"][0] for irrep in chosen}
-        chosen = [irrep for irrep in chosen if trials[irrep] < min(trials.values()) + _TRIAL_WINDOW]
-    progress.announce("starting block2")
-    runs = [solved(irrep) for irrep in chosen]
-    if not progress.history:
-        progress.record("exact", runs[0]["energies"][0])
-    roots = [
-        (e, run, sites)
-        for run in runs
-        for e, sites in zip(run["energies"], run["roots"], strict=True)
-    ]
-    energies, runs, blocks = map(
-        list, zip(*sorted(roots, key=lambda root: root[0])[:nroots], strict=True)
-    )
-    return Outcome(
-        np.array(energies),
-        chains(blocks),
-        max(run["discarded"] for run in runs),
-        all(run["converged"] for run in runs),
-        identity | {"irrep": runs[0]["irrep"], "sites": blocks[0]},
-    )
+        def along_chain(h1: np.ndarray, eri: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+            h1, eri = conserved.obeying(labels, h1, eri)
+            return h1[np.ix_(order, order)], eri[np.ix_(order, order, order, order)]
+
+        def on_sweep(sweep: dict[str, Any]) -> None:
+            energies, roots = (sweep[own][: self._target.nroots] for own in ("energies", "roots"))
+            self._progress.record(f"bond {sweep['bond']}", energies[0])
+            restart = self._restart(labels, sweep["sector"], next(iter(roots), None))
+            self._settings.observe(energies, lambda: self._chains(roots), restart)
+
+        shift, nroots = attempt or (0.0, self._target.nroots)
+        solved = shifted(ham, shift) if shift else ham
+        h1, eri = along_chain(solved.h1, solved.eri)
+        job = self._electrons | {
+            "h1": h1,
+            "eri": eri,
+            "ecore": ham.ecore,
+            "orbsym": [labels[p] for p in order],
+            "counts": self._counts(labels),
+            "unsymmetric": along_chain(*conserved.unsymmetric(solved, sectors)),
+            "unshifted": along_chain(ham.h1, ham.eri) if shift else None,
+            "energy_scale": conserved.energy_scale(ham),
+            "filling": np.einsum("spp->p", mean_field_densities(ham))[order],
+            "guess": self._guess if labels == self._guess_labels else {},
+            "watch": self._settings.callback is not None,
+            **self._settings._replace(callback=None, nroots=nroots)._asdict(),
+        }
+        self._progress.announce("scouting for the lowest states")
+        return child.run("dmrg", job, on_sweep)["runs"]
+
+    def _outcome(self, labels: Labels, runs: list[Run]) -> Outcome:
+        roots = [(run, number) for run in runs for number in range(len(run["roots"]))]
+        roots.sort(key=lambda root: root[0]["energies"][root[1]])
+        roots = roots[: self._target.nroots]
+        states = [run["roots"][number] for run, number in roots]
+        return Outcome(
+            np.array([run["energies"][number] for run, number in roots]),
+            self._chains(states),
+            max(run["discarded"] for run, _ in roots),
+            all(run["converged"] for run, _ in roots),
+            self._restart(labels, roots[0][0]["sector"], states[0]),
+        )
+
+    def _chains(self, states: list[Any]) -> tuple[Chain, ...]:
+        su2 = self._target.spin is not None
+        return tuple(chain_of(sites, self._partition, self._ham.nelec, su2) for sites in states)
+
+    def _restart(self, labels: Labels, sector: int, sites: Any) -> dict[str, Any]:
+        orbsym = [labels[p] for p in self._order]
+        return self._electrons | {"orbsym": orbsym, "irrep": sector, "sites": sites}
 
 
-def _one_orbital(ham: Hamiltonian, irrep: int) -> dict[str, Any]:
+def _one_orbital(ham: Hamiltonian, irrep: int) -> Run:
     count = sum(ham.nelec)
     energy, odd = ham.ecore + count * ham.h1.item() + (count == 2) * ham.eri.item(), count % 2
     labels = (odd, odd, 0), (count, odd, odd * irrep), (count + odd, 0, odd * irrep)
     return {
+        "sector": odd * irrep,
         "energies": [energy],
         "roots": [[{labels: np.ones((1, 1, 1))}]],
         "discarded": 0.0,
         "converged": True,
     }
-
-
-def checked_target(ham: Hamiltonian, spin: Any, wfnsym: Any, nroots: int) -> Target:
-    """By default S = |Sz|. The target's spin is None if only Sz is conserved."""
-    if isinstance(spin, str):
-        choice("spin", spin, ("any",))
-    if spin is None or (spin == "any" and ham.norb == 1):
-        spin = abs(ham.nelec[0] - ham.nelec[1])
-    try:
-        target = Target.of(ham, None if spin == "any" else spin, wfnsym)
-    except InputError as error:
-        if ham._point_group is None and str(error).startswith("wfnsym"):
-            raise InputError(f"An irrep needs a Hamiltonian with orbsym: {error}") from None
-        raise
-    if nroots > target.available:
-        raise InputError(
-            f"nroots is {nroots}, but this spin and irrep have {target.available} states."
-        )
-    return replace(target, nroots=nroots)
 
 
 def checked_irrep(ham: Hamiltonian, wfnsym: Any, filling: np.ndarray, twos: int | None) -> int:
@@ -167,25 +253,3 @@ def _checked_order(ham: Hamiltonian, order: Any, together: Partition | None) -> 
         raise InputError(
             f"order must list each of the {ham.norb} orbitals once, not {order!r}."
         ) from None
-
-
-def _checked_restart(
-    guess: Any, identity: dict[str, Any], partition: Partition, irreps: Container[int]
-) -> dict[int, Any]:
-    """The guess's blocks, under its irrep."""
-    if guess is None:
-        return {}
-    if not isinstance(guess, DMRGResult) or guess._restart is None:
-        raise InputError(
-            "block2 restarts only from an earlier dmrg result with one orbital a site."
-        )
-    known = guess._restart
-    if (
-        guess.clusters != partition
-        or known["irrep"] not in irreps
-        or any(known[k] != v for k, v in identity.items())
-    ):
-        raise InputError(
-            "The guess has other electrons, spin, symmetry or orbital order than this run."
-        )
-    return {known["irrep"]: known["sites"]}

@@ -11,6 +11,7 @@ from tn_cluster.clusters.partition import Partition
 from tn_cluster.hamiltonian import Hamiltonian, Orbitals
 from tn_cluster.hamiltonian.integrals import identity
 from tn_cluster.network.chain import Chain
+from tn_cluster.network.irreps import measured_irrep
 from tn_cluster.network.labels import measured_label
 from tn_cluster.runtime.fit import Point
 from tn_cluster.runtime.labels import StateLabel
@@ -105,8 +106,11 @@ class DMRGResult(Result):
         return Point("Discarded weight", self.discarded_weight, float(self.energies[root]), series)
 
     def _measured_labels(self) -> tuple[StateLabel, ...]:
-        roots = map(self._root, range(len(self.energies)))
-        return tuple(measured_label(root, self.hamiltonian) for root in roots)
+        ham, restart = self.hamiltonian, self._restart
+        if restart is None or not restart["su2"]:
+            return tuple(measured_label(chain, ham) for chain in self._chains)
+        twos = restart["target"][1]
+        return tuple(StateLabel(twos, measured_irrep(chain, ham)) for chain in self._chains)
 
     @cached_property
     def state(self) -> "MPSState":

@@ -18,6 +18,7 @@ from tn_cluster.network.environments import Environment, Layout, Sweeper
 from tn_cluster.network.site_operator import SiteOperator
 from tn_cluster.runtime.davidson import Roots, generic_vector, lowest_roots
 from tn_cluster.runtime.errors import InputError
+from tn_cluster.runtime.finite import finite
 
 _EMPTY = 1e-22
 _DENSE_SIZE = 24
@@ -100,7 +101,8 @@ class Sweeps:
     ) -> Roots:
         apply = sweeper.multiplier(self._near[-1], far, layout, layout)
         if layout.size <= max(_DENSE_SIZE, 3 * self._nroots):
-            energies, vectors = np.linalg.eigh([apply(unit) for unit in np.eye(layout.size)])
+            matrix = np.array([apply(unit) for unit in np.eye(layout.size)])
+            energies, vectors = np.linalg.eigh(finite(matrix, "H on one site"))
             return Roots(energies[: self._nroots], vectors.T[: self._nroots].copy(), True)
         diagonal = effective_diagonal(sweeper, self._near[-1], far, layout)
         guesses = [layout.flat(centre) for centre in self._centres]

@@ -210,6 +210,30 @@ def overlap(bra: Chain, ket: Chain) -> complex:
     return sum((block.item() for block in carry.values()), 0.0)
 
 
+def summed(chains: Sequence[Chain], shares: Sequence[float]) -> Chain:
+    """Σ shares × chains, over the same cluster states. Their bonds stand side by side."""
+    sites: list[Site] = []
+    lefts, heights = [{(0, 0): slice(0, 1)}] * len(chains), {(0, 0): 1}
+    for parts in zip(*(chain.sites for chain in chains), strict=True):
+        is_last = len(sites) == len(chains[0].sites) - 1
+        rights: list[dict[Sector, slice]] = [{} for _ in parts]
+        widths: dict[Sector, int] = {}
+        for part, places in zip(parts, rights, strict=True):
+            for count, size in right_dims(part).items():
+                first = 0 if is_last else widths.get(count, 0)
+                places[count], widths[count] = slice(first, first + size), first + size
+        site: Site = {}
+        for part, rows, columns, share in zip(parts, lefts, rights, shares, strict=True):
+            for key, block in part.items():
+                if key[0] in rows:
+                    shape = heights[key[0]], block.shape[1], widths[plus(*key)]
+                    joint = site.setdefault(key, np.zeros(shape, block.dtype))
+                    joint[rows[key[0]], :, columns[plus(*key)]] += block * (share if is_last else 1)
+        sites.append(site)
+        lefts, heights = rights, widths
+    return chains[0].with_sites(sites)
+
+
 def centres(chain: Chain) -> Iterable[Site]:
     """Each site in turn as the orthogonality centre of the normalised state."""
     centre, *rest = chain.normalised().sites

@@ -1,19 +1,31 @@
-"""DMRG in block2, one sweep at a time."""
+"""DMRG in block2: scout every sector, then solve those that may hold the lowest states."""
 
 from collections.abc import Callable, Iterator
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 from pyblock2.driver.core import DMRGDriver, MPOAlgorithmTypes, SymmetryTypes
 
 from tn_cluster.mps import blocks
 from tn_cluster.mps.worker import tensors
+from tn_cluster.mps.worker.scouting import Scout, ceiling_of, scouted
+from tn_cluster.mps.worker.sweeps import State, Sweeps, choose_sector, mps_from
 
-FIRST_BOND = 25
+Send = Callable[[dict[str, Any]], None]
 
 
-def solve(job: dict[str, Any], send: Callable[[dict[str, Any]], None]) -> dict[str, Any]:
-    """Two-site sweeps until the energy is steady, then a one-site one, whose energy is exact."""
+class Start(NamedTuple):
+    """What one run begins with. `gap` is the least that may lie between its roots and the next."""
+
+    sector: int
+    nroots: int
+    states: list[State]
+    bond: int
+    gap: float
+
+
+def solve(job: dict[str, Any], send: Send) -> dict[str, Any]:
+    """The runs, each with its sector, energies and roots."""
     driver = DMRGDriver(
         stack_mem=job["memory"],
         scratch="scratch",
@@ -21,113 +33,120 @@ def solve(job: dict[str, Any], send: Callable[[dict[str, Any]], None]) -> dict[s
         symm_type=SymmetryTypes.SU2 if job["su2"] else SymmetryTypes.SZ,
     )
     driver.bw.b.Random.rand_seed(1)
-    norb, nroots, final = len(job["h1"]), job["nroots"], job["bond_dim"]
-    driver.initialize_system(norb, *job["target"], job["irrep"], job["orbsym"])
-    mpo = driver.get_qc_mpo(
-        np.ascontiguousarray(job["h1"]),
-        np.ascontiguousarray(job["eri"]),
+    choose_sector(driver, job, next(iter(job["counts"])))
+    mpo = _mpo(driver, job, job["h1"], job["eri"])
+    scouts = scouted(driver, mpo, _mpo(driver, job, *job["unsymmetric"]), job)
+    bare_mpo = mpo if job["unshifted"] is None else _mpo(driver, job, *job["unshifted"])
+
+    runs: dict[int, dict[str, Any]] = {}
+    for start in _starts(job, scouts):
+        run = _run(driver, mpo, bare_mpo, job, start, send)
+        rival = runs.get(start.sector)
+        if rival is None or run["energies"][0] < rival["energies"][0] - job["tol"]:
+            runs[start.sector] = run
+    return {"runs": list(runs.values())}
+
+
+def _mpo(driver: Any, job: dict[str, Any], h1: np.ndarray, eri: np.ndarray) -> Any:
+    return driver.get_qc_mpo(
+        np.array(h1, order="C"),
+        np.ascontiguousarray(eri),
         ecore=job["ecore"],
         integral_cutoff=job["cutoff"],
-        algo_type=MPOAlgorithmTypes.Conventional if norb > 3 else MPOAlgorithmTypes.NC,
+        algo_type=MPOAlgorithmTypes.Conventional if len(h1) > 3 else MPOAlgorithmTypes.NC,
         symmetrize=True,
         iprint=0,
     )
-    mps, first = _start(driver, job)
-    solver, number = _prepared(driver, mpo, mps), 0
 
-    def sweep(bond: int, noise: float, davidson: float) -> np.ndarray:
-        nonlocal number
-        number += 1
-        solver.bond_dims = driver.bw.b.VectorUBond([bond] * number)
-        solver.noises = driver.bw.VectorFP([noise] * number)
-        solver.davidson_conv_thrds = driver.bw.VectorFP([davidson] * number)
-        # Far from its answer, a preconditioned solver heads for the nearest root, not the lowest.
-        is_cold = number <= (job["start"] is None or nroots > 1) * min(nroots, 2)
-        solver.davidson_type = getattr(
-            driver.bw.b.DavidsonTypes, "NoPrecond" if is_cold else "Normal"
-        )
-        solver.davidson_soft_max_iter = 40 * nroots if is_cold else 4000
-        # A sector that a small bond drops may never return, so each keeps one state until the last.
-        kinds = driver.bw.b.TruncationTypes
-        solver.trunc_type = kinds.KeepOne if bond < final else kinds.Physical
-        solver.cutoff = 1e-14 if bond < final else 1e-20
-        solver.solve(number, mps.center == 0, 0.0, number - 1)
-        energies = np.array(solver.energies[-1])
-        roots = tensors.single_roots(driver, mps, nroots) if job["watch"] else []
-        send(
-            {
-                "bond": bond,
-                "irrep": job["irrep"],
-                "energies": energies,
-                "roots": [tensors.exported(driver, root) for root in roots],
-            }
-        )
+
+def _starts(job: dict[str, Any], scouts: dict[int, Scout]) -> Iterator[Start]:
+    """The guess's first, so that a resumed run goes on where it stopped; the lowest last."""
+    ceiling = ceiling_of(scouts, job)
+    guesses = job["guess"]
+    for sector in sorted(scouts, key=lambda own: (own not in guesses, -scouts[own].energies[0])):
+        scout = scouts[sector]
+        contenders = scout.contenders(ceiling)
+        nroots = min(max(contenders, 1), job["nroots"])
+        gaps = scout.floors[1 : nroots + 1] - scout.energies[:-1][:nroots]
+        states = scout.states(contenders) if contenders else []
+        start = Start(sector, nroots, states, 2 * scout.bond, gaps.min(initial=np.inf))
+        if sector in guesses:
+            guess = guesses[sector]
+            bonds = ({key[2]: array.shape[2] for key, array in site.items()} for site in guess)
+            bond = 2 * max(sum(own.values()) for own in bonds)
+            if nroots > 1 or _share(guess, states) > 0.5:
+                start = start._replace(states=[guess, *states], bond=max(bond, start.bond))
+            else:  # The guess is another state than the scout's, and either may be the lower.
+                yield start._replace(states=[guess], bond=bond)
+        if contenders:
+            yield start
+
+
+def _share(state: State, others: list[State]) -> float:
+    """The weight of `state` that lies in the orthogonal `others`."""
+    squares = [blocks.overlap(state, own) ** 2 / blocks.overlap(own, own) for own in others]
+    return sum(squares) / blocks.overlap(state, state)
+
+
+def _run(
+    driver: Any, mpo: Any, bare_mpo: Any, job: dict[str, Any], start: Start, send: Send
+) -> dict[str, Any]:
+    """Two-site sweeps until the energy is steady, then a one-site one, whose energy is exact."""
+    nroots, final, tol = start.nroots, job["bond_dim"], job["tol"]
+    choose_sector(driver, job, start.sector)
+    sweeps = Sweeps(driver, mpo, mps_from(driver, start.states, nroots), nroots)
+
+    def reported(bond: int, energies: np.ndarray) -> np.ndarray:
+        roots = sweeps.states() if job["watch"] else []
+        send({"bond": bond, "sector": start.sector, "energies": energies, "roots": roots})
         return energies
 
-    for bond, noise in _ramp(first, final):
+    cold = iter([nroots > 1])  # Several roots start at random within the bonds.
+
+    def sweep(bond: int, noise: float, davidson: float) -> np.ndarray:
+        is_cold = next(cold, False)
+        steps = 40 if is_cold else 4000
+        energies = sweeps.sweep(
+            bond, noise, davidson, steps=steps, is_cold=is_cold, is_growing=bond < final
+        )
+        return reported(bond, energies)
+
+    for bond, noise in _ramp(start.bond, final):
         sweep(bond, noise, 1e-6)
-    energies, discarded, converged = sweep(final, 1e-5, 1e-7), 1e-6, False
+    energies = sweep(final, 1e-5, 1e-7)
+    discarded, converged = 1e-6, False
+    error = discarded  # What the truncation costs, or a small part of `tol`.
     for step in range(1, job["max_sweeps"]):
-        davidson = max(min(0.1 * discarded, 1e-6), 1e-4 * job["tol"], 1e-16)
+        davidson = _squared_residual(error, start.gap)
         previous, energies = energies, sweep(final, 0.0 if step > 1 else 1e-6, davidson)
-        discarded = float(solver.discarded_weights[-1])
-        if step > 1 and np.abs(energies - previous).max() < max(job["tol"], discarded):
+        discarded = sweeps.discarded
+        error = max(discarded, 1e-3 * tol)
+        is_steady = np.abs(energies - previous).max() < max(tol, discarded)
+        if step > 1 and is_steady and davidson <= _squared_residual(10 * error, start.gap):
             converged = True
             break
-
-    if nroots == 1 and norb > 2:
-        solver.me.dot = 1
-        energies = sweep(final, 0.0, max(min(0.1 * discarded, 1e-6), 1e-4 * job["tol"], 1e-16))
-        mps.dot = 1
-        mps.save_data()
-    roots = tensors.single_roots(driver, mps, nroots)
-    if nroots > 1:
-        identity = driver.get_identity_mpo()
-        energies = np.array(
-            [
-                driver.expectation(root, mpo, root) / driver.expectation(root, identity, root)
-                for root in roots
-            ]
+    if nroots == 1 and len(job["h1"]) > 2:
+        energies = reported(
+            final, sweeps.one_site_sweep(final, _squared_residual(error, start.gap))
         )
-    exported = [tensors.exported(driver, roots[i]) for i in np.argsort(energies)]
+
+    roots = sweeps.roots()
+    if nroots > 1 or mpo is not bare_mpo:
+        identity = driver.get_identity_mpo()
+        norms = [driver.expectation(root, identity, root) for root in roots]
+        energies = np.array([driver.expectation(root, bare_mpo, root) for root in roots]) / norms
     return {
+        "sector": start.sector,
         "energies": np.sort(energies),
-        "roots": exported,
+        "roots": [tensors.exported(driver, roots[i]) for i in np.argsort(energies)],
         "discarded": discarded,
         "converged": converged,
     }
 
 
-def _start(driver: Any, job: dict[str, Any]) -> tuple[Any, int]:
-    """An MPS, and the bond dimension of the first sweep.
-
-    Noise cannot bring back a sector that both sides of a bond lack. So a start that favours some
-    sectors strongly, as sharp occupations or an earlier state do, gets a little of all the others.
-    """
-    nroots, final, sites = job["nroots"], job["bond_dim"], job["start"]
-    first, filling = min(FIRST_BOND * nroots, final), np.clip(job["filling"], 0.4, 1.6)
-
-    def exported(mps: Any) -> Any:
-        return tensors.exported(driver, tensors.single_roots(driver, mps, 1)[0])
-
-    if sites is None:
-        occupations = filling if nroots == 1 and len(filling) > 8 else None
-        mps = driver.get_random_mps("KET", first, nroots=nroots, occs=occupations)
-        if occupations is None or np.allclose(filling, job["filling"]):
-            return mps, first
-        sites = exported(mps)
-    else:
-        bonds = ({key[2]: array.shape[2] for key, array in site.items()} for site in sites)
-        first = min(max(2 * sum(bond.values()) for bond in bonds), final)
-    padded = blocks.summed(sites, exported(driver.get_random_mps("EVEN", FIRST_BOND)), 0.02)
-    return driver.adjust_mps(tensors.imported(driver, padded, nroots), dot=2)[0], first
-
-
-def _prepared(driver: Any, mpo: Any, mps: Any) -> Any:
-    """With n_sweeps=-1 the solver is only set up, so its environments last between our sweeps."""
-    driver.dmrg(mpo, mps, n_sweeps=-1, noises=[1e-5], store_wfn_spectra=False)
-    driver._dmrg.me.init_environments(False)
-    return driver._dmrg
+def _squared_residual(error: float, gap: float) -> float:
+    """A residual r leaves an `error` of r² / gap in the energy, and of r where the gap closes."""
+    return float(np.clip(error * min(max(gap, 100 * error), 0.1), 1e-21, 1e-6))
 
 
 def _ramp(bond: int, final: int) -> Iterator[tuple[int, float]]:

@@ -80,7 +80,7 @@ def imported(
     mps.random_canonicalize()
     single.load_mutable()
     for i in range(count - 1):
-        mps.tensors[i].data[:] = single.tensors[i].data
+        mps.tensors[i].data = single.tensors[i].data  # Reading `data` gives a copy.
     mps.save_mutable()
     mps.save_data()
     return mps

@@ -6,6 +6,7 @@ from typing import Any
 import numpy as np
 
 from tn_cluster.hamiltonian.hartree_fock import field
+from tn_cluster.mbe import open_shell
 from tn_cluster.mbe.kernels.ccsd import ccsd
 from tn_cluster.orbitals.localise import transformed
 
@@ -46,6 +47,8 @@ def correlation(
     if base == "mp2":
         return second_order(eri, fock, nelec)[0]
     if nelec[0] != nelec[1]:
+        if base == "ccsd" and not retry and len(h1) <= open_shell.MOST_ORBITALS:
+            return open_shell.ccsd(eri, fock, nelec)
         return whole(base, h1, eri, fock, nelec, False, retry)[0]
     o, (levels, u) = nelec[0], _semicanonical(fock[0], nelec[0])
     eri = transformed(eri, u, u, u, u)

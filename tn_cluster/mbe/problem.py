@@ -178,8 +178,7 @@ class Problem:
         guess[address(own)] = 1
         for order in range(len(key)):
             for subset in combinations(key, order):
-                if subset in vectors:
-                    part = self.orbitals(subset)
+                if subset in vectors and (part := self.orbitals(subset)):
                     fci.add_embedded(
                         own,
                         self._layout(part),

@@ -59,7 +59,7 @@ def test_casci_keeps_its_irrep_spin_and_root(prepare, spin, wfnsym):
     assert (result.spins[root], result.wfnsyms[root]) == (spin, wfnsym)
 
 
-@pytest.mark.parametrize(("wfnsym", "method"), [("A1", "tpsci")])
+@pytest.mark.parametrize(("wfnsym", "method"), [("A1", "tpsci"), ("A1", "dmrg")])
 def test_sigma_and_delta_states_are_told_apart(wfnsym, method):
     def make():
         return scf(IMIDOGEN, 2).CASCI(2, (1, 1))

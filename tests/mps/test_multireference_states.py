@@ -91,6 +91,15 @@ def test_an_object_that_was_never_run_counts_its_roots_over_all_spins():
     assert result.energy == pytest.approx(Twin(result, run, run.ci).rept2(), abs=1e-7)
 
 
+def test_a_sigma_state_is_told_from_the_delta_state_below_it():
+    mf = gto.M(atom="N 0 0 0; H 0 0 1.04", spin=2, symmetry=True, verbose=0).RHF().run()
+    mc = mf.CASCI(2, (1, 1)).set(wfnsym="A1").run()
+    ham = tnc.Hamiltonian.from_pyscf(mf.CASCI(5, (3, 3)))
+    result = tnc.mrci(ham, 2, 2, wfnsym="a1")
+    assert result.wfnsym == "A1" and result.e_ref == pytest.approx(mc.e_tot, abs=1e-8)
+    assert result.energy == pytest.approx(Twin(result, mc, mc.ci).mrci(), abs=1e-7)
+
+
 def test_a_files_irrep_is_taken_and_root_counts_within_it(tmp_path):
     mc = scf(BENT, "C2v").CASCI(5, 4).set(wfnsym="B2").fix_spin_(1.0, 0).state_specific_(1).run()
     tnc.Hamiltonian.from_pyscf(mc._scf, frozen=1).to_fcidump(path := tmp_path / "FCIDUMP")

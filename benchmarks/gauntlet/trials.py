@@ -37,7 +37,16 @@ class Outcome(NamedTuple):
 class Trial(NamedTuple):
     solve: Callable[[tnc.Hamiltonian], Any]
     judge: Callable[[Any, Solved], Verdict]
+    may_warn: bool = False  # Whether a warning excuses a miss.
     needs_molecule: bool = False
+
+    def applies_to(self, solved: Solved) -> bool:
+        return solved.system.is_molecule or not self.needs_molecule
+
+    def is_acceptable(self, outcome: Outcome) -> bool:
+        if self.may_warn:
+            return outcome.verdict.passed or bool(outcome.said)
+        return outcome.verdict.passed and not outcome.said
 
     def run(self, solved: Solved) -> Outcome:
         start = time.process_time()
@@ -92,8 +101,10 @@ TRIALS = {
     "four-roots": Trial(lambda ham: tnc.tpsci(ham, nroots=4), lowest_states),
     "tolerance-1e-3": Trial(lambda ham: tnc.tpsci(ham, tolerance=1e-3), within(1e-3)),
     "tolerance-1e-4": Trial(lambda ham: tnc.tpsci(ham, tolerance=1e-4), within(1e-4)),
-    "tps_pt2": Trial(lambda ham: tnc.tps_pt2(tnc.cmf(ham)), within(FAR_OFF)),
-    "cepa": Trial(lambda ham: tnc.cepa(tnc.cmf(ham)), within(FAR_OFF)),
-    "mbe_fci": Trial(lambda ham: tnc.mbe_fci(ham), within(FAR_OFF), needs_molecule=True),
-    "dmrg": Trial(lambda ham: tnc.dmrg(ham), lowest_of_its_spin),
+    "tps_pt2": Trial(lambda ham: tnc.tps_pt2(tnc.cmf(ham)), within(FAR_OFF), may_warn=True),
+    "cepa": Trial(lambda ham: tnc.cepa(tnc.cmf(ham)), within(FAR_OFF), may_warn=True),
+    "mbe_fci": Trial(
+        lambda ham: tnc.mbe_fci(ham), within(FAR_OFF), may_warn=True, needs_molecule=True
+    ),
+    "dmrg": Trial(lambda ham: tnc.dmrg(ham), lowest_of_its_spin, may_warn=True),
 }

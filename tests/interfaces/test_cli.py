@@ -120,8 +120,39 @@ def test_every_method_runs_on_an_xyz_file_and_is_shown_again(
         (["--method", "mrci"], "needs --inactive"),
         (["--basis", "nonesuch"], "cannot build"),
         (["--unpaired", "1"], "cannot build"),
+        (["--wfnsym", "B2g"], "Coov lacks. It has A1"),
     ],
 )
 def test_options_that_do_not_fit_are_not_ignored(molecule, options, message, capsys):
     assert main(["run", *molecule, *options]) == 1
     assert message in capsys.readouterr().err
+
+
+@pytest.mark.parametrize(
+    ("options", "accuracy"),
+    [
+        (["--eps", "1e-12"], 1e-7),
+        (["--eps", "1e-12", "--clusters", "0-2", "3-5"], 1e-7),
+        (["--method", "dmrg"], 1e-7),
+        (["--method", "mrci", "--inactive", "1", "--active", "4"], 1e-4),
+    ],
+)
+def test_the_spin_and_irrep_are_solved_for_and_shown(molecule, options, accuracy, capsys):
+    mf = gto.M(atom="Li 0 0 0; H 0 0 1.6", symmetry="C2v", verbose=0).RHF().run()
+    exact = fci.FCI(mf).kernel(nelec=(3, 1), wfnsym="B1")[0]
+    assert main(["run", *molecule, "--spin", "2", "--wfnsym", "E1x", "--json", *options]) == 0
+    shown = json.loads(capsys.readouterr().out)
+    assert (shown["spin"], shown["wfnsym"]) == (2, "E1x")
+    assert shown["energy"] == pytest.approx(exact, abs=accuracy)
+
+
+def test_a_files_isym_is_the_default_irrep(tmp_path, capsys):
+    mf = gto.M(atom="Li 0 0 0; H 0 0 1.6", symmetry="C2v", verbose=0).RHF().run()
+    path = tmp_path / "lih.fcidump"
+    tnc.Hamiltonian.from_pyscf(mf).to_fcidump(path)
+    path.write_text(path.read_text().replace("ISYM=1", "ISYM=3"))
+    for options, irrep in (([], 2), (["--wfnsym", "any"], 0), (["--clusters", "0-2", "3-5"], 2)):
+        assert main(["run", str(path), "--eps", "1e-12", "--quiet", "--json", *options]) == 0
+        shown = json.loads(capsys.readouterr().out)
+        exact = fci.FCI(mf).kernel(wfnsym=irrep)[0]
+        assert (shown["wfnsym"], shown["energy"]) == (irrep, pytest.approx(exact, abs=1e-7))

@@ -9,17 +9,18 @@ from tn_cluster import __version__
 _LARGEST_ORBITAL = 10_000
 
 MEAN_FIELD = ("clusters", "occupations", "frozen_orbitals")
+STATE = ("spin", "wfnsym")
 METHODS = {
-    "tpsci": (*MEAN_FIELD, "eps", "tolerance", "pt2", "nroots", "spin", "checkpoint"),
-    "cmf": MEAN_FIELD,
-    "pt2": (*MEAN_FIELD, "pt2"),
-    "cepa": (*MEAN_FIELD, "variant", "space"),
-    "dmrg": (*MEAN_FIELD, "bond_dim", "nroots", "spin", "checkpoint"),
-    "cluster-dmrg": (*MEAN_FIELD, "bond_dim", "nroots", "checkpoint"),
-    "srcas": ("bond_dim", "spin", "threshold"),
-    "mrci": ("inactive", "active", "variant", "bond_dim", "nroots", "spin"),
-    "mrpt": ("inactive", "active", "variant", "bond_dim", "order", "spin"),
-    "mbe": ("base", "relaxation", "max_order", "checkpoint"),
+    "tpsci": (*MEAN_FIELD, *STATE, "nroots", "eps", "tolerance", "pt2", "checkpoint"),
+    "cmf": (*MEAN_FIELD, *STATE),
+    "pt2": (*MEAN_FIELD, *STATE, "pt2"),
+    "cepa": (*MEAN_FIELD, *STATE, "variant", "space"),
+    "dmrg": (*MEAN_FIELD, *STATE, "nroots", "bond_dim", "checkpoint"),
+    "cluster-dmrg": (*MEAN_FIELD, *STATE, "nroots", "bond_dim", "checkpoint"),
+    "srcas": (*STATE, "bond_dim", "threshold"),
+    "mrci": ("inactive", "active", *STATE, "nroots", "root", "variant", "bond_dim"),
+    "mrpt": ("inactive", "active", *STATE, "root", "variant", "bond_dim", "order"),
+    "mbe": (*STATE, "base", "relaxation", "max_order", "checkpoint"),
 }
 """The options that each method takes."""
 
@@ -48,6 +49,11 @@ def electron_pair(text: str) -> tuple[int, int]:
     if not match:
         raise argparse.ArgumentTypeError(f"{text!r} is no pair of electron counts like 3,2")
     return int(match[1]), int(match[2])
+
+
+def irrep(text: str) -> int | str:
+    """An irrep's number, or else its name."""
+    return int(text) if re.fullmatch(r"\s*[+-]?\d{1,9}\s*", text) else text
 
 
 def parser() -> Parser:
@@ -90,6 +96,16 @@ def _add_run_options(run: argparse.ArgumentParser) -> None:
     run.add_argument("--method", choices=METHODS, default="tpsci", help="(default: %(default)s)")
     run.add_argument("--save", metavar="FILE", help="write the result here, in HDF5")
 
+    state = run.add_argument_group("the wanted state")
+    state.add_argument("--spin", type=int, help="2S")
+    state.add_argument(
+        "--wfnsym",
+        type=irrep,
+        metavar="IRREP",
+        help="PySCF's name or number, or any. For an FCIDUMP file, the irrep's number in ORBSYM "
+        "counted from 0 (default: the file's ISYM if it is above 1)",
+    )
+
     molecule = run.add_argument_group("for an xyz file")
     molecule.add_argument("--basis", help="a basis set that PySCF knows")
     molecule.add_argument("--charge", type=int, help="(default: 0)")
@@ -115,7 +131,7 @@ def _add_run_options(run: argparse.ArgumentParser) -> None:
     add("--tolerance", "tighten until the estimated error is this small", type=float)
     add("--pt2", "the denominators (default: mp)", choices=["mp", "en", "none"])
     add("--nroots", "the number of states", type=int)
-    add("--spin", "2S of the states", type=int)
+    add("--root", "which state, counted from 0", type=int)
     add("--variant", "cepa0, acpf, aqcc, cisd; cisdt; rept, nevpt, lccm")
     add("--space", "the first-order space", choices=["tps", "tucker"])
     add("--bond-dim", "the bond dimension", type=int)

@@ -11,6 +11,7 @@ import numpy as np
 from tn_cluster.analysis.comparison import Comparison
 from tn_cluster.runtime.errors import InputError
 from tn_cluster.runtime.files import require_writable
+from tn_cluster.runtime.labels import Irrep
 
 _EXTRAS = ("error", "energies", "corrections", "orders", "tuples")
 
@@ -59,6 +60,8 @@ def plain_data(value: Any) -> Any:
     """For JSON, which has no NaN."""
     if isinstance(value, np.ndarray | np.generic):
         value = value.tolist()
+    if isinstance(value, Irrep):
+        return value.name or int(value)
     if isinstance(value, dict):
         return {key: plain_data(own) for key, own in value.items()}
     if isinstance(value, list | tuple):
@@ -71,7 +74,9 @@ def report(result: Any, as_json: bool, plot: str | None) -> None:
     extras = {name: value for name in _EXTRAS if (value := getattr(result, name, None)) is not None}
     if len(extras.get("energies", "many")) == 1:
         del extras["energies"]
-    names = ("energy", *result._shown, "converged")
+    if as_json and "energies" in extras:
+        extras |= {"spins": result.spins, "wfnsyms": result.wfnsyms}
+    names = ("energy", *result._shown, "spin", "wfnsym", "converged")
     if as_json:
         shown = {"method": result._method} | {name: getattr(result, name) for name in names}
         print(json.dumps(plain_data(shown | extras), indent=1))

@@ -125,7 +125,7 @@ def test_an_irrep_is_kept_from_automatic_clusters_and_refused_from_mixed_ones():
     result = tnc.tpsci(tnc.cmf(mixed), 1e-11, wfnsym="B2")
     assert result.energy == pytest.approx(spectrum(ham, 3)[0], abs=1e-7)
     assert tnc.expectation(ham, result) == pytest.approx(result.e_var, abs=1e-8)
-    with pytest.raises(tnc.InputError, match="mix irreps.*keep_symmetry"):
+    with pytest.raises(tnc.InputError, match=r"mix irreps.*keep_symmetry"):
         tnc.tpsci(tnc.cmf(mixed, [[0, 1, 2], [3, 4, 5]]), wfnsym="B2")
 
 

@@ -122,7 +122,7 @@ def _solved(method: str, problem: Any, given: dict[str, Any], options: Namespace
         return getattr(tnc, method)(problem, **given)
 
     if method in ("cmf", "pt2", "cepa"):  # These stay in the state of the mean field.
-        state = {name: given.get(name) for name in STATE}
+        state: dict[str, Any] = {name: given.get(name) for name in STATE}
     else:
         state = {"wfnsym": "any"}
         given["wfnsym"] = Target.of(problem, wfnsym=given.get("wfnsym")).wfnsym

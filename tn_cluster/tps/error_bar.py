@@ -32,6 +32,8 @@ def limit(series: Sequence[Point], is_isolated: bool) -> tuple[float, float]:
     if len(series) == 1:
         return last.total, np.inf
     unseen = _unseen_share(last.dim, is_isolated) * last.correction
+    if not is_isolated:  # Terms of both signs can make a correction small by chance.
+        unseen = max(unseen, abs(totals[-1] - totals[-2]))
     try:
         line = fitted("", corrections, totals)
     except InputError:  # The correction has hardly changed, so all of it is in doubt.

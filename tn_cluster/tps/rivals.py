@@ -12,7 +12,7 @@ from tn_cluster.clusters.action import STRONG, FirstOrder
 from tn_cluster.clusters.couplings import Couplings
 from tn_cluster.tps.problem import Solution
 
-DOUBT = 1.5
+DOUBT = 3.0
 """A root may still fall by this many times its second-order correction."""
 
 _LOCAL_ORBITALS = 12
@@ -71,7 +71,7 @@ class Standings(NamedTuple):
         uncancelled = np.maximum(larger * min(1, _LOCAL_ORBITALS / self.norb), difference)
         return self.energies - doubt * uncancelled <= self.energies[last] + 1e-10
 
-    def carried(self, nroots: int, most_rivals: int, doubt: float = DOUBT) -> np.ndarray:
+    def carried(self, nroots: int, most_rivals: int) -> np.ndarray:
         """The leading roots and their best rivals, in the solution's order.
 
         The eigensolver finds each irrep's roots from the bottom, so no gap is left below one.
@@ -79,7 +79,7 @@ class Standings(NamedTuple):
         leaders = self.lowest(nroots)
         # Second order mostly falls short, so a large correction promises more.
         ranking = np.argsort((self.energies - self.corrections / 2).round(10), kind="stable")
-        is_rival = self.in_reach(nroots, doubt)[ranking] & ~np.isin(ranking, leaders)
+        is_rival = self.in_reach(nroots)[ranking] & ~np.isin(ranking, leaders)
         contenders = np.append(leaders, ranking[is_rival][:most_rivals])
         roots = np.arange(len(self.energies))
         lies_under = (self.irreps[:, None] == self.irreps[contenders]) & (

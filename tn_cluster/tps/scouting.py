@@ -33,7 +33,6 @@ _GLANCE = Reach(rounds=1, focks=24, states=8)
 _CHALLENGING_LEVELS, _GLANCE_DOUBT = 3, 2.0
 _POOL_SIZE, _POOL_SIZE_PER_IRREP = 900, 300
 _SPARE_ROOTS, _ROOTS_PER_IRREP = 24, 6
-_SURVEY_DOUBT = 2.5
 
 
 @dataclass(frozen=True)
@@ -108,7 +107,7 @@ class Scout:
         solution = solver.solved(*self._first_space(), thresholds.residual)
         self.report(solution, thresholds)
         standings = Standings.judged(solution, self.terms, "en", thresholds.screen)
-        roots = standings.carried(nroots, most_rivals(thresholds.select), _SURVEY_DOUBT)
+        roots = standings.carried(nroots, most_rivals(thresholds.select))
         return solution.of_roots(roots).trimmed(thresholds.select / 100)
 
     def _first_space(self) -> tuple[Space, np.ndarray]:

@@ -22,7 +22,7 @@ from tn_cluster.mps.target import (
 )
 from tn_cluster.network.chain import Chain
 from tn_cluster.orbitals import ordering
-from tn_cluster.runtime.checks import choice, count
+from tn_cluster.runtime.checks import choice
 from tn_cluster.runtime.errors import InputError
 from tn_cluster.runtime.progress import Progress
 
@@ -222,23 +222,6 @@ def _one_orbital(ham: Hamiltonian, irrep: int) -> Run:
         "discarded": 0.0,
         "converged": True,
     }
-
-
-def checked_irrep(ham: Hamiltonian, wfnsym: Any, filling: np.ndarray, twos: int | None) -> int:
-    """`wfnsym`, or the product of the open shells when the mean-field orbitals fill in order."""
-    if ham.orbsym is None:
-        if wfnsym not in (None, 0):
-            raise InputError("wfnsym needs a Hamiltonian with orbsym.")
-        return 0
-    if wfnsym is not None:
-        if count("wfnsym", wfnsym) > 7:
-            raise InputError(f"wfnsym is {wfnsym}; give one of PySCF's irrep numbers, 0 to 7.")
-        return int(wfnsym)
-    unpaired = abs(ham.nelec[0] - ham.nelec[1]) if twos is None else twos
-    order = np.argsort(-np.round(filling.sum(0), 3), kind="stable")[
-        (sum(ham.nelec) - unpaired) // 2 :
-    ]
-    return int(np.bitwise_xor.reduce(np.array(ham.orbsym)[order[:unpaired]], initial=0))
 
 
 def _checked_order(ham: Hamiltonian, order: Any, together: Partition | None) -> list[int]:

@@ -115,7 +115,10 @@ def random_mps(driver: Any, filling: np.ndarray, bond: int, nroots: int) -> Any:
     """A long chain starts near the mean field's `filling` of its orbitals."""
     if len(filling) <= 8:
         return driver.get_random_mps("KET", bond, nroots=nroots)
-    mps = driver.get_random_mps("KET", bond, occs=np.clip(filling, 0.4, 1.6))
+    softened = np.clip(filling, 0.4, 1.6)
+    if np.allclose(softened, filling):
+        return driver.get_random_mps("KET", bond, nroots=nroots, occs=filling)
+    mps = driver.get_random_mps("KET", bond, occs=softened)
     return mps_from(driver, [_exported(driver, mps)], nroots)
 
 

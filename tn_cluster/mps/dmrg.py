@@ -23,10 +23,12 @@ from tn_cluster.runtime.progress import Progress
 from tn_cluster.runtime.result import Result
 from tn_cluster.runtime.threads import threaded
 
+_DEFAULT_BOND, _MOST_DISCARDED = 200, 5e-4
+
 
 def dmrg(
     ham_or_ref: Any,
-    bond_dim: int = 200,
+    bond_dim: int | None = None,
     *,
     clusters: Iterable[Iterable[int]] | None = None,
     nroots: int = 1,
@@ -51,8 +53,8 @@ def dmrg(
     ----------
     ham_or_ref : Hamiltonian, or a cMF or TPSCI result
         A result gives its orbitals, and each of its clusters stays together.
-    bond_dim : int
-        A spin-adapted run counts multiplets.
+    bond_dim : int, optional
+        A spin-adapted run counts multiplets. By default 200, with a warning if that is too few.
     clusters : list of lists of int, optional
         The sites of a cluster MPS, in order.
     nroots : int
@@ -97,7 +99,9 @@ def dmrg(
     """
     ref = ham_or_ref if isinstance(ham_or_ref, Result) and hasattr(ham_or_ref, "clusters") else None
     ham = checked_hamiltonian(ham_or_ref if ref is None else ham_or_ref.hamiltonian, "dmrg")
-    bond_dim, nroots = count("bond_dim", bond_dim, 1), count("nroots", nroots, 1)
+    is_default_bond = bond_dim is None
+    bond_dim = _DEFAULT_BOND if bond_dim is None else count("bond_dim", bond_dim, 1)
+    nroots = count("nroots", nroots, 1)
     if nroots > (total := comb(ham.norb, ham.nelec[0]) * comb(ham.norb, ham.nelec[1])):
         raise InputError(f"nroots is {nroots}, but these electrons have only {total} states.")
     is_cluster = clusters is not None or basis is not None
@@ -149,6 +153,13 @@ def dmrg(
     if not outcome.converged:
         message = f"DMRG did not converge in {max_sweeps} sweeps; raise max_sweeps or tol."
         warnings.warn(message, ConvergenceWarning, stacklevel=2)
+    elif is_default_bond and outcome.discarded_weight > _MOST_DISCARDED:
+        message = (
+            f"The default bond_dim={bond_dim} discards a weight of {outcome.discarded_weight:.1e}, "
+            "so the energy may be millihartrees too high. Raise bond_dim, or localise the orbitals."
+        )
+        warnings.warn(message, ConvergenceWarning, stacklevel=2)
+        outcome = outcome._replace(converged=False)
     final = result(*outcome)
     store.write(lambda: final, always=True)
     return final

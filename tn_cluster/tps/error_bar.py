@@ -12,6 +12,9 @@ from tn_cluster.runtime.errors import InputError
 from tn_cluster.runtime.fit import fitted
 from tn_cluster.tps.selection import Thresholds
 
+DISSENT = 1.5
+"""The error is at least this many times the limit's distance from the Epstein–Nesbet energy."""
+
 
 class Point(NamedTuple):
     """One root at one step."""

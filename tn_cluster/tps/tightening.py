@@ -50,6 +50,7 @@ def estimates(
     earlier: Solution | None,
     first: Thresholds,
     rotations: int,
+    tolerance: float,
     perturb: Callable[[Solution, Thresholds, float], FirstOrder],
 ) -> Iterator[Estimate]:
     """Yield ever better estimates of the FCI energies. Each step divides ε by four.
@@ -65,15 +66,15 @@ def estimates(
     for _ in range(_MOST_STEPS):
         found = perturb(solution, thresholds, thresholds.select / STEP)
         standings = Standings.of(solution, found)
-        dims = np.count_nonzero(solution.vectors, axis=1).tolist()
-        points = map(Point, standings.corrections, standings.energies, dims)
-        lines = []
-        for name, point in zip(standings.names(), points, strict=True):
-            series.setdefault(name, []).append(point)
-            lines.append(error_bar.limit(series[name], run.is_isolated))
-        limits, errors = np.transpose(lines)
+        limits, errors = _limits(series, solution, standings, run.is_isolated)
         errors = np.maximum(errors, error_bar.screening_error(thresholds))
-        errors = error_bar.with_crossings(limits, np.hypot(errors, 2 * found.variances**0.5))
+        errors = np.hypot(errors, 2 * found.variances**0.5)
+        is_last = errors[np.argsort(limits)[:nroots]].max() < tolerance
+        if is_last and not run.is_isolated and run.partitioning == "mp":
+            # Mean-field denominators can be far too large for a state unlike the reference.
+            second = Standings.judged(solution, run.terms, "en", thresholds.pt2_screen)
+            errors = np.maximum(errors, error_bar.DISSENT * np.abs(second.energies - limits))
+        errors = error_bar.with_crossings(limits, errors)
         lowest = np.argsort(limits.round(10), kind="stable")[:nroots]
         yield Estimate(solution, thresholds, found, limits, errors).of_roots(lowest)
         if thresholds.select < LAST_EPS:
@@ -96,3 +97,17 @@ def estimates(
             solution = run.continued(solution, thresholds, "tightening")
         else:
             solution = run.extended(solution, found, solver, thresholds)
+
+
+def _limits(
+    series: dict[tuple[int, int], list[Point]],
+    solution: Solution,
+    standings: Standings,
+    is_isolated: bool,
+) -> np.ndarray:
+    """Each root's limit and its error, as two rows, once this step has joined its `series`."""
+    dims = np.count_nonzero(solution.vectors, axis=1).tolist()
+    points = map(Point, standings.corrections, standings.energies, dims)
+    for name, point in zip(standings.names(), points, strict=True):
+        series.setdefault(name, []).append(point)
+    return np.transpose([error_bar.limit(series[name], is_isolated) for name in standings.names()])

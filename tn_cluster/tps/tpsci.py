@@ -192,7 +192,9 @@ def tpsci(
         try:
             if tolerance is not None:
                 n_rotations = 1 if rotations is None else rotations
-                steps = tightening.estimates(run, basis, earlier, thresholds, n_rotations, perturb)
+                steps = tightening.estimates(
+                    run, basis, earlier, thresholds, n_rotations, tolerance, perturb
+                )
                 last = endings.at_tolerance(run, steps, tolerance)
             else:
                 solution = run.to_threshold(basis, earlier, thresholds, bootstrap, rotations)

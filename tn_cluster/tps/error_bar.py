@@ -1,6 +1,6 @@
 """The limit of a series of TPSCI steps, and how far it may be from the FCI energy.
 
-The shares below were fitted on the first draw of benchmarks/gauntlet and on the π systems.
+The shares below were fitted on the first two draws of benchmarks/gauntlet and on the π systems.
 """
 
 from collections.abc import Sequence

@@ -48,7 +48,7 @@ class TPSCIResult(Result):
     e_var, e_pt2 : float
         The variational energy, and the second-order correction (zero with `pt2=None`).
     energies, errors, e_vars, e_pt2s, spin_squares : ndarray
-        The same for each root, in the order of the variational energies.
+        The same for each root, by rising `energies`.
     dim : int
         The number of tensor product states in the variational space.
     eps : float

@@ -29,8 +29,12 @@ from tn_cluster.tps.selection import Thresholds, grow
 
 SCOUTING_EPS = (1e-3, 1e-4)
 
+# Step 2.
 _GLANCE = Reach(rounds=1, focks=24, states=8)
-_CHALLENGING_LEVELS, _GLANCE_DOUBT = 3, 2.0
+_CHALLENGING_LEVELS = 3
+_GLANCE_DOUBT = 2.0
+
+# Step 3.
 _POOL_SIZE, _POOL_SIZE_PER_IRREP = 900, 300
 _SPARE_ROOTS, _ROOTS_PER_IRREP = 24, 6
 

@@ -1,5 +1,6 @@
 """Stored files open whole, and runs resume from them."""
 
+import shutil
 from functools import cache
 from pathlib import Path
 
@@ -35,6 +36,18 @@ def test_every_stored_file_opens_and_survives_another_save(path, tmp_path):
     assert energy == pytest.approx(exact(), abs=1e-8 if path.stem in EXACT else 0.01)
     if hasattr(type(again), "state") and path.stem != "mrpt":
         assert tnc.expectation(again.hamiltonian, again.state) == pytest.approx(energy, abs=1e-8)
+        assert (again.spin, again.wfnsym) == (0, None)
+
+
+def test_a_symmetric_checkpoint_of_format_1_keeps_its_irreps_and_resumes(tmp_path):
+    """Written by d133344 with tpsci(cmf(ham, [[0, 3], [1, 2]]), 1e-3, checkpoint=...)."""
+    mf = gto.M(atom="H 0 0 0; H 0 0 1.5", basis="6-31g", symmetry="D2h", verbose=0).RHF().run()
+    path = shutil.copy(STORED[0].parent.parent / "checkpoints1" / "tpsci.h5", tmp_path)
+    saved = tnc.load(path)
+    assert (saved.spin, saved.wfnsym, saved.hamiltonian.orbsym) == (0, 0, (0, 5, 0, 5))
+    result = tnc.tpsci(saved.reference, 0.0, checkpoint=path)
+    assert result.history[0].stage == "restart"
+    assert result.energy == pytest.approx(fci.FCI(mf).kernel()[0], abs=1e-8)
 
 
 def test_bad_files_are_refused_by_name(tmp_path):

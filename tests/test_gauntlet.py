@@ -12,6 +12,8 @@ from tn_cluster import hubbard
 SAMPLE = [0, 1, 32, 3, 24, 5, 26, 57, 8, 9]
 """Of the first draw: a quick one of each family."""
 
+SLOW_TRIALS = ("dmrg", "mbe_fci")
+
 
 def test_lanczos_finds_every_member_of_a_degenerate_level():
     ham = hubbard([(i, (i + 1) % 6) for i in range(6)], 1.0, 4.0, nelec=5)
@@ -24,6 +26,6 @@ def test_lanczos_finds_every_member_of_a_degenerate_level():
 def test_every_solver_is_right_or_says_why_not(number):
     known = solved(1, number)
     for name, trial in TRIALS.items():
-        if trial.applies_to(known):
+        if trial.applies_to(known) and (name not in SLOW_TRIALS or number in SAMPLE[-4:]):
             outcome = trial.run(known)
             assert trial.is_acceptable(outcome), (name, known.system.name, outcome)

@@ -156,3 +156,13 @@ def test_a_files_isym_is_the_default_irrep(tmp_path, capsys):
         shown = json.loads(capsys.readouterr().out)
         exact = fci.FCI(mf).kernel(wfnsym=irrep)[0]
         assert (shown["wfnsym"], shown["energy"]) == (irrep, pytest.approx(exact, abs=1e-7))
+
+
+def test_the_casscf_before_mrci_is_not_held_to_the_irrep_of_the_scf(tmp_path, capsys):
+    (tmp_path / "ch2.xyz").write_text("3\n\nC 0 0 0\nH 0 .99 .46\nH 0 -.99 .46\n")
+    spaces = ["--basis", "sto-3g", "--frozen", "1", "--inactive", "2", "--active", "2"]
+    options = ["--method", "mrci", "--spin", "2", "--json", "--quiet"]
+    assert main(["run", str(tmp_path / "ch2.xyz"), *spaces, *options]) == 0
+    shown = json.loads(capsys.readouterr().out)
+    triplet = gto.M(atom=str(tmp_path / "ch2.xyz"), spin=2, verbose=0).ROHF().run()
+    assert (shown["wfnsym"], shown["e_ref"]) == ("B1", pytest.approx(triplet.e_tot, abs=1e-6))

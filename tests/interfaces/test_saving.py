@@ -44,7 +44,7 @@ def test_a_symmetric_checkpoint_of_format_1_keeps_its_irreps_and_resumes(tmp_pat
     mf = gto.M(atom="H 0 0 0; H 0 0 1.5", basis="6-31g", symmetry="D2h", verbose=0).RHF().run()
     path = shutil.copy(STORED[0].parent.parent / "checkpoints1" / "tpsci.h5", tmp_path)
     saved = tnc.load(path)
-    assert (saved.spin, saved.wfnsym, saved.hamiltonian.orbsym) == (0, 0, (0, 5, 0, 5))
+    assert (saved.spin, saved.wfnsym, saved.hamiltonian.orbsym) == (0, 0, (0, 5, 5, 0))
     result = tnc.tpsci(saved.reference, 0.0, checkpoint=path)
     assert result.history[0].stage == "restart"
     assert result.energy == pytest.approx(fci.FCI(mf).kernel()[0], abs=1e-8)

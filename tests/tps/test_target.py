@@ -8,7 +8,7 @@ from pyscf import fci, gto
 
 import tn_cluster as tnc
 from benchmarks.gauntlet.exact import lowest_states
-from tests.systems import H8_HALVES, H8_PAIRS, fci_matrix, h8, hydrogens, irregular_hydrogens
+from tests.systems import H8_HALVES, H8_PAIRS, fci_matrix, h8, irregular_hydrogens
 
 H8_FCI = -4.3812029477
 METHYLENE = "C 0 0 0; H 0 .99 .46; H 0 -.99 .46"
@@ -95,10 +95,10 @@ def test_a_reference_far_below_the_rest_is_not_scouted_around():
 
 
 def test_stretched_atoms_start_from_their_own_orbitals():
-    atomic = hydrogens([(0, 0, 2.1 * i) for i in range(7)])
-    ham = atomic.rotated(np.linalg.eigh(atomic.h1).eigenvectors)
+    ham = active_space("; ".join(f"H 0 0 {2 * i}" for i in range(9)), 9, 9, spin=1)
     result = tnc.tpsci(ham)
-    assert result.reference.energy <= tnc.cmf(ham).energy + 1e-9
+    assert result.reference.energy < tnc.cmf(ham, tnc.find_clusters(ham)).energy - 0.03
+    assert tnc.fidelity(result, tnc.cmf(ham)) > 0.3
     assert result.energy == pytest.approx(lowest_states(ham, 1).energies[0], abs=1e-4)
     assert tnc.expectation(ham, result) == pytest.approx(result.e_var, abs=1e-9)
 
@@ -167,3 +167,23 @@ def test_what_a_truncation_leaves_out_is_in_the_error_and_is_said(limit):
 def test_a_mild_truncation_meets_its_tolerance():
     result = tnc.tpsci(tnc.cmf(h8(), H8_HALVES), tolerance=1e-4, max_charge=2)
     assert result.converged and abs(result.energy - H8_FCI) <= result.error < 1e-4
+
+
+def test_a_lower_state_that_a_truncation_removes_is_in_the_error():
+    ham = tnc.hubbard([(0, 1), (2, 3)], 1.0, 4.0, nelec=4)
+    ref = tnc.cmf(ham, [[0, 1], [2, 3]], [(2, 1), (0, 1)], optimize_orbitals=False)
+    with pytest.warns(tnc.ConvergenceWarning, match="truncated cluster bases may leave out"):
+        result = tnc.tpsci(ref, tolerance=1e-3, max_charge=0)
+    assert 1 < result.energy - np.linalg.eigvalsh(fci_matrix(ham))[0] <= result.error
+
+
+def test_the_irrep_of_one_call_does_not_pass_on_to_the_next():
+    ham = active_space(METHYLENE, 6, 6, symmetry="C2v")
+    result = tnc.tpsci(tnc.tpsci(ham, wfnsym="A2").reference)
+    assert result.energy == pytest.approx(spectrum(ham)[0], abs=1e-4)
+
+
+@pytest.mark.parametrize("pt2", ["mp", None])
+def test_the_loosest_threshold_still_gives_every_root(pt2):
+    result = tnc.tpsci(tnc.cmf(h8(), H8_HALVES), 100.0, nroots=3, pt2=pt2)
+    assert (result.e_vars > lowest_states(h8(), 3).energies).all() and len(result.energies) == 3

@@ -10,7 +10,8 @@ import tn_cluster as tnc
 from tn_cluster.hamiltonian.target import Target
 from tn_cluster.interfaces import output
 from tn_cluster.interfaces.arguments import MEAN_FIELD, METHODS, STATE
-from tn_cluster.runtime.checks import count, threshold
+from tn_cluster.interfaces.casscf import lowest_casscf
+from tn_cluster.runtime.checks import threshold
 from tn_cluster.runtime.errors import InputError
 from tn_cluster.runtime.files import require_writable
 
@@ -33,15 +34,14 @@ def main(options: Namespace) -> bool:
     if options.save and require_writable(options.save) == Path(options.file).resolve():
         raise InputError("--save names the input file; name another.")
 
-    result = _solved(options.method, _problem(options), given, options)
+    result = _solved(options.method, _hamiltonian(options), given, not options.quiet)
     if options.save:
         tnc.save(options.save, result)
     output.report(result, options.json, options.plot)
     return bool(result.converged)
 
 
-def _problem(options: Namespace) -> Any:
-    """A Hamiltonian, or for a multireference method on a molecule its CASSCF object."""
+def _hamiltonian(options: Namespace) -> tnc.Hamiltonian:
     if Path(options.file).suffix.lower() != ".xyz" and options.basis is None:
         if extra := [name for name in _MOLECULE if getattr(options, name) is not None]:
             raise InputError(f"--{extra[0]} is for an xyz file with --basis.")
@@ -81,55 +81,35 @@ def _problem(options: Namespace) -> Any:
         raise InputError(
             f"These counts do not fit {mol.nelectron} electrons in {mol.nao} orbitals."
         )
-    return _casscf(mf, options.active, mol.nelectron - 2 * core, options)
+    from tn_cluster.mps.spaces import all_orbitals
+
+    electrons = mol.nelectron - 2 * core
+    mc = lowest_casscf(mf, options.active, electrons, options.spin, options.wfnsym)
+    return all_orbitals(mc, frozen)
 
 
-def _casscf(mf: Any, norb: int, electrons: int, options: Namespace) -> Any:
-    """With its orbitals relaxed for the wanted states. Several roots are averaged evenly."""
-    mc = mf.CASSCF(norb, electrons)
-    nroots = count("nroots", 1 if options.nroots is None else options.nroots, 1)
-    nroots = max(nroots, count("root", options.root or 0) + 1)
-    target = Target.of(tnc.Hamiltonian.from_pyscf(mc), options.spin, options.wfnsym, nroots)
-    if target.wfnsym is not None:
-        mc.wfnsym = int(target.wfnsym)
-    twos = mf.mol.spin if target.spin is None else target.spin
-    if twos > mf.mol.spin:
-        mc.nelecas = (electrons + twos) // 2, (electrons - twos) // 2
-    mc.fix_spin_(ss=twos * (twos + 2) / 4)
-    if nroots > 1:
-        mc.state_average_([1 / nroots] * nroots)
-    mc.run(conv_tol=1e-10)
-    if not mc.converged:
-        raise InputError("The CASSCF did not converge; prepare its orbitals in PySCF.")
-    return mc
-
-
-def _solved(method: str, problem: Any, given: dict[str, Any], options: Namespace) -> Any:
+def _solved(method: str, ham: tnc.Hamiltonian, given: dict[str, Any], progbar: bool) -> Any:
     clusters, occupations, frozen = (given.pop(name, None) for name in MEAN_FIELD)
-    given["progbar"] = progbar = not options.quiet
+    given["progbar"] = progbar
     if given.get("pt2") == "none":
         given["pt2"] = None
-    if not isinstance(problem, tnc.Hamiltonian):  # A CASSCF object knows its spaces and its states.
-        for name in ("inactive", "active", "nroots"):
-            given.pop(name, None)
-        given["frozen"] = options.frozen or 0
     if method in ("mrci", "mrpt", "mbe"):
-        return getattr(tnc, "mbe_fci" if method == "mbe" else method)(problem, **given)
+        return getattr(tnc, "mbe_fci" if method == "mbe" else method)(ham, **given)
     if method == "srcas":
         smallest = given.pop("threshold", 1e-4)
-        return tnc.srcas(tnc.dmrg(problem, **given), smallest, progbar=progbar)
+        return tnc.srcas(tnc.dmrg(ham, **given), smallest, progbar=progbar)
     if method in ("tpsci", "dmrg") and clusters is occupations is frozen is None:
-        return getattr(tnc, method)(problem, **given)
+        return getattr(tnc, method)(ham, **given)
 
     if method in ("cmf", "pt2", "cepa"):  # These stay in the state of the mean field.
         state: dict[str, Any] = {name: given.get(name) for name in STATE}
     else:
         state = {"wfnsym": "any"}
-        given["wfnsym"] = Target.of(problem, wfnsym=given.get("wfnsym")).wfnsym
+        given["wfnsym"] = Target.of(ham, wfnsym=given.get("wfnsym")).wfnsym
         if given["wfnsym"] is not None and clusters is None:
-            clusters = tnc.find_clusters(problem, keep_symmetry=True)
+            clusters = tnc.find_clusters(ham, keep_symmetry=True)
     ref = tnc.cmf(
-        problem, clusters, occupations, optimize_orbitals=not frozen, progbar=progbar, **state
+        ham, clusters, occupations, optimize_orbitals=not frozen, progbar=progbar, **state
     )
     if method == "pt2":
         return tnc.tps_pt2(ref, given.pop("pt2", "mp"), **given)

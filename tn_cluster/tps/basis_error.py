@@ -10,6 +10,10 @@ from tn_cluster.clusters.sectors import sector_size
 from tn_cluster.runtime.errors import MemoryBudgetError
 from tn_cluster.runtime.threads import parallel_map
 from tn_cluster.tps.problem import Solution
+from tn_cluster.tps.rivals import DOUBT
+from tn_cluster.tps.runner import Runner
+from tn_cluster.tps.scouting import Scout
+from tn_cluster.tps.tightening import Estimate
 
 LARGEST_CLUSTER = 7
 """Orbitals. A larger cluster's complete basis costs what the truncation was meant to save."""
@@ -18,22 +22,45 @@ _ALL_ORDERS = 3.0
 """The missing energy is at most about this many times its second-order part."""
 
 
-def truncation_errors(terms: Couplings, solution: Solution, screen: float) -> np.ndarray:
-    """For each root, from its second-order energy in the removed states. Infinite if unknown."""
-    basis, unknown = solution.basis, np.full(len(solution.energies), np.inf)
-    if max(terms.sizes) > LARGEST_CLUSTER:
+def truncation_errors(run: Runner, estimate: Estimate) -> np.ndarray:
+    """For each root. Infinite if the complete bases are out of reach."""
+    unknown = np.full(len(estimate.energies), np.inf)
+    if max(run.terms.sizes) > LARGEST_CLUSTER:
         return unknown
-    places = list(basis.blocks)
     try:
-        complete = Basis(basis.local)
-        complete.require(places)
-        blocks = parallel_map(lambda place: _completed(basis, place), places)
-        complete.blocks.update(zip(places, blocks, strict=True))
-        whole = replace(solution, basis=complete).perturbed(terms, "en", screen=screen)
+        coupled = _removed_correlation(run.terms, estimate.solution, estimate.thresholds.screen)
+        return np.maximum(coupled, _removed_states(run, estimate))
     except MemoryBudgetError:
         return unknown
+
+
+def _removed_correlation(terms: Couplings, solution: Solution, screen: float) -> np.ndarray:
+    """From each root's second-order energy in the removed states."""
+    basis, places = solution.basis, list(solution.basis.blocks)
+    complete = Basis(basis.local)
+    complete.require(places)
+    blocks = parallel_map(lambda place: _completed(basis, place), places)
+    complete.blocks.update(zip(places, blocks, strict=True))
+    whole = replace(solution, basis=complete).perturbed(terms, "en", screen=screen)
     inside = solution.perturbed(terms, "en", screen=screen)
     return _ALL_ORDERS * np.abs(whole.energies - inside.energies)
+
+
+def _removed_states(run: Runner, estimate: Estimate) -> np.ndarray:
+    """How far each root may lie above a state that scouting finds in the complete bases.
+
+    Such a state need not couple to the root at all, so second order does not show it.
+    """
+    basis = estimate.solution.basis
+    complete = Basis(basis.local, orbsym=basis.orbsym)
+    scout = Scout(run.terms, complete, run.focks, run.target, run.penalty, lambda *_: None)
+    if scout.is_unchallenged():
+        return np.zeros(1)
+    _, standings = scout.contenders(estimate.thresholds)
+    lowest = standings.lowest(run.target.nroots)
+    excess = estimate.energies - standings.energies[lowest]
+    is_lower = excess > standings.corrections[lowest] + estimate.errors
+    return is_lower * (excess + DOUBT * standings.corrections[lowest])
 
 
 def _completed(basis: Basis, place: Place) -> Block:

@@ -21,6 +21,7 @@ from tn_cluster.hamiltonian import Hamiltonian, Orbitals
 from tn_cluster.hamiltonian.integrals import checked_hamiltonian, replaced
 from tn_cluster.hamiltonian.target import Target
 from tn_cluster.network.labels import measured_label
+from tn_cluster.orbitals.atomic import atomic_clusters
 from tn_cluster.orbitals.clustering import find_clusters
 from tn_cluster.orbitals.occupations import default_occupations
 from tn_cluster.runtime import memory
@@ -36,6 +37,9 @@ from tn_cluster.tps.symmetry import Symmetry, cleaned_frame, keeps_point_group
 
 if TYPE_CHECKING:
     from tn_cluster.network.tucker import TuckerState
+
+_FAR_LOWER = 0.03
+"""In hartree. A smaller gain does not make up for clusters that `find_clusters` did not show."""
 
 
 @dataclass(frozen=True, kw_only=True, repr=False, eq=False)
@@ -112,7 +116,8 @@ def cmf(
     ham : Hamiltonian
     clusters : list of lists of int, optional
         Every orbital in exactly one. By default those of `find_clusters`, whose result also
-        brings its occupations and its localised orbitals.
+        brings its occupations and its localised orbitals. Where bonds are stretched, clusters of
+        atomic orbitals take their place if the energy is then 30 mEh lower.
     occupations : list of (int, int), optional
         (nα, nβ) of each cluster. By default, their rounded Hartree–Fock populations.
     spin : int, optional
@@ -157,6 +162,9 @@ def cmf(
     else:
         found = _mean_fields(ham, clusters, occupations, guess, target, options)
     result = next((own for own in found if _is_wanted(own, target)), None)
+    is_automatic = clusters is None and occupations is None and guess is None
+    if result is not None and is_automatic and target.wfnsym is None and optimize_orbitals:
+        result = _or_atomic(ham, result, target, options)
     if result is None:
         raise InputError(_refusal(ham, target, clusters is not None, occupations is not None))
     if not result.converged:
@@ -180,6 +188,16 @@ class _Options(NamedTuple):
     spin_averaged: bool = False
     max_steps: int = 2000
     progbar: bool = False
+
+
+def _or_atomic(ham: Hamiltonian, result: CMFResult, target: Target, options: _Options) -> CMFResult:
+    """`result`, or the mean field over clusters of atomic orbitals if that is far lower."""
+    clusters = atomic_clusters(ham) if len(result.clusters) > 1 else None
+    for atomic in _mean_fields(ham, clusters, None, None, target, options) if clusters else ():
+        is_lower = atomic.converged and atomic.energy < result.energy - _FAR_LOWER
+        if is_lower and _is_wanted(atomic, target):
+            return replace(atomic, _has_automatic_clusters=True)
+    return result
 
 
 def _in_symmetry_orbitals(

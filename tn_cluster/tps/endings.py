@@ -56,9 +56,7 @@ def at_tolerance(run: Runner, steps: Iterator[Estimate], tolerance: float) -> Es
             if not step.solution.basis.truncated:
                 return step
             run.progress.announce("the error of the truncation")
-            missing = basis_error.truncation_errors(
-                run.terms, step.solution, step.thresholds.screen
-            )
+            missing = basis_error.truncation_errors(run, step)
             last = step._replace(errors=step.errors + missing)
             if last.errors.max() < tolerance:
                 return last

@@ -78,10 +78,13 @@ class Scout:
         return not standings._replace(corrections=corrections).in_reach(1, doubt=1.0)[1:].any()
 
     def contenders(self, finest: Thresholds) -> tuple[Solution, Standings]:
-        """The lowest roots and their rivals. No threshold is tighter than `finest`."""
+        """The lowest roots and their rivals. A loose `finest` spares the tighter stage."""
         nroots = self.target.nroots
         solution = self._surveyed()
-        for eps in sorted({max(eps, finest.select) for eps in SCOUTING_EPS}, reverse=True):
+        loosest, tightest = SCOUTING_EPS
+        for eps in sorted(
+            {loosest, float(np.clip(finest.select, tightest, loosest))}, reverse=True
+        ):
             thresholds = Thresholds.of(eps)
             solver = Eigensolver(self.terms, self.basis, self.penalty, nroots)
             steps = grow(solver, solution.space, solution.vectors, thresholds, "en")

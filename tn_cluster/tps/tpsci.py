@@ -65,8 +65,7 @@ def tpsci(
     Parameters
     ----------
     ref : CMFResult or Hamiltonian
-        Gives the orbitals, the clusters and their mean field. A Hamiltonian gets `cmf(ham)`,
-        or the mean field over its atomic orbitals if that is clearly lower.
+        Gives the orbitals, the clusters and their mean field. A Hamiltonian gets `cmf(ham)`.
     eps : float, optional
         ε, by default 1e-6. As it goes to zero, so do the other thresholds' defaults, and the result
         is full CI.
@@ -133,7 +132,7 @@ def tpsci(
     executor, rng = checked_executor(executor), np.random.default_rng(seed and count("seed", seed))
     samples = None if pt2_samples is None else count("pt2_samples", pt2_samples, 500)
     target = checked_target(ref, spin, wfnsym, nroots)
-    reference = reference_for(ref, target, peeked(checkpoint) or guess)
+    reference = reference_for(ref, target, peeked(checkpoint))
     settings = {
         "Hamiltonian": identity(reference.hamiltonian),
         "clusters": reference.clusters,

@@ -8,6 +8,7 @@ from pyscf import fci, gto
 
 import tn_cluster as tnc
 from benchmarks.gauntlet.exact import lowest_states
+from benchmarks.gauntlet.systems import drawn
 from tests.systems import H8_HALVES, H8_PAIRS, fci_matrix, h8, irregular_hydrogens
 
 H8_FCI = -4.3812029477
@@ -95,7 +96,7 @@ def test_a_reference_far_below_the_rest_is_not_scouted_around():
 
 
 def test_stretched_atoms_start_from_their_own_orbitals():
-    ham = active_space("; ".join(f"H 0 0 {2 * i}" for i in range(9)), 9, 9, spin=1)
+    ham = drawn(1, 31).ham  # BeO at 1.9 times its bond length.
     result = tnc.tpsci(ham)
     assert result.reference.energy < tnc.cmf(ham, tnc.find_clusters(ham)).energy - 0.03
     assert tnc.fidelity(result, tnc.cmf(ham)) > 0.3

@@ -82,9 +82,8 @@ class Scout:
         nroots = self.target.nroots
         solution = self._surveyed()
         loosest, tightest = SCOUTING_EPS
-        for eps in sorted(
-            {loosest, float(np.clip(finest.select, tightest, loosest))}, reverse=True
-        ):
+        last = min(max(finest.select, tightest), loosest)
+        for eps in sorted({loosest, last}, reverse=True):
             thresholds = Thresholds.of(eps)
             solver = Eigensolver(self.terms, self.basis, self.penalty, nroots)
             steps = grow(solver, solution.space, solution.vectors, thresholds, "en")

@@ -10,6 +10,7 @@ import scipy.linalg
 from pyscf import fci, gto
 
 import tn_cluster as tnc
+from benchmarks.gauntlet.cache import solved
 from tests.systems import fci_roots, hydrogens
 
 METHODS = [tnc.cepa, tnc.tps_pt2]
@@ -109,3 +110,11 @@ def test_a_scan_that_changes_its_state_says_so():
     with pytest.warns(tnc.ConvergenceWarning, match="changes its state.*spin=0 at 0 to spin=2"):
         found = tnc.scan(points, [range(6)], solve=lambda ref: {"again": ref})
     assert not found.converged
+
+
+def test_a_broken_spin_that_first_order_does_not_mend_is_reported():
+    known = solved(2, 25)  # NH2 at 1.9 times its bond length.
+    ref = tnc.cmf(known.system.ham)
+    for solve in (tnc.cepa, tnc.tps_pt2):
+        with pytest.warns(tnc.ConvergenceWarning, match="weight"):
+            assert solve(ref).energy > known.exact.energies[0] + 0.01

@@ -23,8 +23,9 @@ from tn_cluster.runtime.threads import threaded
 from tn_cluster.tps import first_order, limits, linear
 from tn_cluster.tps.cmf import CMFResult
 from tn_cluster.tps.linear import Amplitudes
+from tn_cluster.tps.lowest_state import lowest_state
 from tn_cluster.tps.pt2 import INTRUDER
-from tn_cluster.tps.single_reference import expansion_around, gap_to_lowest, wanted_reference
+from tn_cluster.tps.single_reference import expansion_around, wanted_reference
 
 if TYPE_CHECKING:
     from tn_cluster.network.tucker import TuckerState
@@ -175,15 +176,16 @@ def cepa(
             for found in steps:
                 progress.record(names[0], ref.energy + found[0].energy + first.remainder)
         progress.announce("checking the reference")
-        gap = gap_to_lowest(ref, terms, basis, target)
+        lowest = lowest_state(ref, terms, basis, target)
 
     whole, results = Space.of([ref.occupations]).joined(first.space), {}
     for name, own in zip(names, found, strict=True):
         vector = np.append(1.0, own.coefficients)
         excitations = limits.Excitations(first.space, first.couplings, own.coefficients)
-        reasons = _faults(own, first.space) + limits.doubts(ref, excitations, gap)
+        energy = ref.energy + own.energy + first.remainder
+        reasons = _faults(own, first.space) + limits.doubts(ref, energy, excitations, lowest)
         results[name] = CEPAResult(
-            energy=ref.energy + own.energy + first.remainder,
+            energy=energy,
             converged=limits.is_trusted(name, reasons, _FIX) and ref.converged,
             history=progress.history,
             reference=ref,

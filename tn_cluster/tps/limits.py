@@ -12,6 +12,7 @@ import numpy as np
 from tn_cluster.clusters.space import Space
 from tn_cluster.runtime.errors import ConvergenceWarning
 from tn_cluster.tps.cmf import CMFResult
+from tn_cluster.tps.lowest_state import LowestState
 
 REGION_ORBITALS = 12
 
@@ -79,14 +80,17 @@ def _grown(ties: np.ndarray, sizes: np.ndarray, seed: int) -> np.ndarray:
 
 
 def doubts(
-    ref: CMFResult, excitations: Excitations, gap: float, beyond: np.ndarray | None = None
+    ref: CMFResult,
+    energy: float,
+    excitations: Excitations,
+    lowest: LowestState,
+    beyond: np.ndarray | None = None,
 ) -> list[str]:
     """The reasons to distrust a result, as clauses.
 
-    `gap` is that to a lower state. For a second-order energy, `beyond` is what the higher orders
-    add to each Q's share of it.
+    For a second-order `energy`, `beyond` is what the higher orders add to each Q's share of it.
     """
-    found = []
+    found, gap = [], lowest.gap
     if gap > _DISTINCT:
         found.append(
             f"a lower state exists, about {1e3 * gap:.0f} mEh below the one that the reference "
@@ -110,6 +114,13 @@ def doubts(
             else f"the reference's weight of {weight:.2f} is small for so much correlation"
         )
         found.append(f"{cause}, and the error may reach {1e3 * error:.0f} mEh")
+    # Recoupled spins can hold much of the state, and yet hardly show at first order.
+    n_regions = max(ref.hamiltonian.norb / REGION_ORBITALS, 1)
+    if not found and (excess := energy - lowest.energy) > bounds.error * n_regions:
+        found.append(
+            f"a short selected CI lies {1e3 * excess:.0f} mEh lower, so the reference's weight is "
+            "smaller than the first-order space shows"
+        )
     return found
 
 

@@ -20,8 +20,9 @@ from tn_cluster.runtime.result import Result
 from tn_cluster.runtime.threads import threaded
 from tn_cluster.tps import limits
 from tn_cluster.tps.cmf import CMFResult
+from tn_cluster.tps.lowest_state import lowest_state
 from tn_cluster.tps.problem import Solution
-from tn_cluster.tps.single_reference import expansion_around, gap_to_lowest, wanted_reference
+from tn_cluster.tps.single_reference import expansion_around, wanted_reference
 
 INTRUDER = 1.0
 """A first-order coefficient as large as the whole zeroth-order state is no perturbation."""
@@ -105,7 +106,8 @@ def tps_pt2(
         progress.record("PT2", ref.energy + correction)
         progress.announce("checking the reference")
         excitations, beyond = _past_second_order(ref, terms, basis, found)
-        reasons = limits.doubts(ref, excitations, gap_to_lowest(ref, terms, basis, target), beyond)
+        lowest = lowest_state(ref, terms, basis, target)
+        reasons = limits.doubts(ref, ref.energy + correction, excitations, lowest, beyond)
     if found.largest >= INTRUDER:
         reasons.insert(0, f"a denominator is near zero, so that {_intruder(found)}")
     is_trusted = limits.is_trusted("second-order", reasons, "Use tpsci, or other clusters.")

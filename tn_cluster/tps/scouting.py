@@ -19,7 +19,6 @@ from tn_cluster.clusters.partition import FockConfiguration
 from tn_cluster.clusters.space import Space
 from tn_cluster.hamiltonian.target import Target
 from tn_cluster.runtime.errors import InputError
-from tn_cluster.tps.cmf import CMFResult
 from tn_cluster.tps.eigensolver import Eigensolver
 from tn_cluster.tps.penalty import Penalty
 from tn_cluster.tps.pool import Pool, Reach, low_product_states
@@ -147,29 +146,3 @@ def _challengers(pool: Pool) -> np.ndarray:
     kinds = others.energies.round(5), others.irreps, charges.any(axis=1)
     levels, irreps, transfers = (np.unique(kind, return_index=True)[1] for kind in kinds)
     return np.append(0, 1 + np.unique([*levels[:_CHALLENGING_LEVELS], *irreps, *transfers]))
-
-
-def lower_state(ref: CMFResult, terms: Couplings, basis: Basis, target: Target) -> float | None:
-    """About how far the target's lowest state lies below the one that `ref` leads to, if it does.
-
-    `terms` and `basis` are those of `mean_field_problem(ref)`.
-    """
-    scout = Scout(terms, basis, [ref.occupations], target, Penalty.of(ref, target), lambda *_: None)
-    if scout.is_unchallenged():
-        return None
-    thresholds = Thresholds.of(SCOUTING_EPS[-1])
-    solution, standings = scout.contenders(thresholds)
-    is_reference = (solution.space.occupations == ref.occupations).all(axis=(1, 2))
-    is_reference &= (solution.space.states == 0).all(axis=1)
-    weights = np.square(solution.vectors[:, is_reference]).sum(axis=1)
-    if weights.max() > 0.1:
-        energy = standings.energies[weights.argmax()]
-    else:  # Its root was dropped, or it is spread over many.
-        reference = Solution.of_reference(ref, basis)
-        solver = Eigensolver(terms, basis, None, 1)
-        *_, grown = grow(solver, reference.space, reference.vectors, thresholds, "en")
-        if grown.vectors[0, 0] ** 2 < 0.1:
-            grown = reference
-        energy = Standings.judged(grown, terms, "mp", thresholds.screen).energies[0]
-    gap = float(energy - standings.energies.min())
-    return gap if gap > 1e-4 else None

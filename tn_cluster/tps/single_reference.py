@@ -1,8 +1,6 @@
 """The one product state that `cepa` and `tps_pt2` expand around."""
 
-from dataclasses import replace
 from typing import Any
-from weakref import WeakKeyDictionary
 
 import numpy as np
 
@@ -13,11 +11,7 @@ from tn_cluster.hamiltonian.target import Target
 from tn_cluster.runtime.errors import InputError
 from tn_cluster.runtime.labels import StateLabel
 from tn_cluster.tps.cmf import CMFResult, cmf
-from tn_cluster.tps.problem import checked_reference, has_symmetry, mean_field_problem
-from tn_cluster.tps.scouting import lower_state
-
-_gaps: WeakKeyDictionary[CMFResult, dict[Target, float]] = WeakKeyDictionary()
-"""Several methods on one reference scout only once."""
+from tn_cluster.tps.problem import checked_reference, mean_field_problem
 
 
 def wanted_reference(ref: Any, spin: Any, wfnsym: Any, caller: str) -> tuple[CMFResult, Target]:
@@ -64,24 +58,3 @@ def _led_by(basis: Basis, place: Place, vector: np.ndarray) -> Block:
     below, above = np.split(block.vectors[:, ~in_level], [in_level.argmax()], axis=1)
     vectors = np.hstack([level[:, :1], below, level[:, 1:], above])
     return Block.spanning(basis.local[place[0]], place[1], vectors)
-
-
-def gap_to_lowest(ref: CMFResult, terms: Couplings, basis: Basis, target: Target) -> float:
-    """About how far the state that `ref` leads to lies above the target's lowest, or 0."""
-    if len(ref.clusters) == 1:
-        return 0.0
-    known = _gaps.setdefault(ref, {})
-    if target not in known:
-        known[target] = _scouted_gap(ref, terms, basis, target)
-    return known[target]
-
-
-def _scouted_gap(ref: CMFResult, terms: Couplings, basis: Basis, target: Target) -> float:
-    if not has_symmetry(ref):  # The scouts could not keep to an irrep.
-        target = replace(target, wfnsym=None, momentum=None)
-    # With no spin or Λ to keep, large gaps end the search at once.
-    broad = replace(target, spin=None, momentum=None)
-    gap = lower_state(ref, terms, basis, broad)
-    if gap is not None and broad != target:
-        gap = lower_state(ref, terms, basis, target)
-    return gap or 0.0

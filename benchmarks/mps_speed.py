@@ -17,11 +17,13 @@ BOND = 200
 
 
 def directly(result: DMRGResult) -> tuple[float, float]:
-    """Seconds and energy of block2 in this process, with the order and the sweeps of `result`."""
+    """Seconds and energy of block2 in this process, with the order and last sweeps of `result`."""
     from pyblock2.driver.core import DMRGDriver, MPOAlgorithmTypes
 
     ham, order = result.hamiltonian, list(sum(result.clusters, ()))
-    bonds = [int(step.stage.split()[1]) for step in result.history]
+    # In place of the scouting, which the history leaves out, the bond doubles up from 25.
+    bonds = [25, 25, 50, 50, 100, 100]
+    bonds += [BOND for step in result.history if step.stage == f"bond {BOND}"]
     ramp, last = bonds.index(BOND), min(0.1 * result.discarded_weight, 1e-6)
     filling = np.einsum("spp->p", mean_field_densities(ham))[order]
     with tempfile.TemporaryDirectory() as scratch:

@@ -49,14 +49,14 @@ class Trial(NamedTuple):
         return outcome.verdict.passed and not outcome.said
 
     def run(self, solved: Solved) -> Outcome:
-        start = time.process_time()
+        start = time.perf_counter()
         with warnings.catch_warnings(record=True) as caught:
             warnings.simplefilter("always")
             try:
                 result = self.solve(solved.system.ham)
             except (tnc.InputError, tnc.SolverError) as error:
-                return Outcome(Verdict(False, np.nan), str(error), time.process_time() - start)
-        seconds = time.process_time() - start
+                return Outcome(Verdict(False, np.nan), str(error), time.perf_counter() - start)
+        seconds = time.perf_counter() - start
         said = [str(own.message) for own in caught if own.category is tnc.ConvergenceWarning]
         return Outcome(self.judge(result, solved), said[0] if said else "", seconds)
 

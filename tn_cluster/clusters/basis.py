@@ -51,6 +51,12 @@ class Block:
             return self.vectors.take(states, axis=1) * self.energies[states]
         return self.vectors @ self.matrix[:, states]
 
+    def between(self, states: np.ndarray) -> np.ndarray:
+        """F_I between the chosen states."""
+        if self.matrix is None:
+            return np.diag(self.energies[states])
+        return self.matrix[np.ix_(states, states)]
+
     def projected(self, columns: np.ndarray) -> np.ndarray:
         """F_I between combinations of the states."""
         if self.matrix is None:

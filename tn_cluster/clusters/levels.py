@@ -58,17 +58,21 @@ def mean_field_energies(basis: Basis, space: Space, vectors: np.ndarray) -> np.n
     total = np.zeros(len(vectors))
     for cluster in range(space.states.shape[1]):
         use = space.in_use(cluster)
-        states = space.states[:, cluster]
-        rest = None
-        for slot, sector in enumerate(use.sectors):
-            block, rows = basis[cluster, sector], np.flatnonzero(use.slots == slot)
-            if block.matrix is None:
-                total += vectors[:, rows] ** 2 @ block.energies[states[rows]]
-                continue
-            rest = environments(space, cluster) if rest is None else rest
-            for root, vector in enumerate(vectors):
-                density = reduced_density(states[rows], rest[rows], vector[None, rows])
-                total[root] += np.vdot(block.matrix[: len(density), : len(density)], density)
+        blocks = [(basis[cluster, sector], used) for sector, used in use.sectors.items()]
+        if all(block.matrix is None for block, _ in blocks):
+            energies = np.concatenate([block.energies[used] for block, used in blocks])
+            total += vectors**2 @ energies[use.numbers]
+            continue
+        # The sectors' matrices stand end to end, and `row_starts` finds a state's row among them.
+        elements = np.concatenate([block.between(used).ravel() for block, used in blocks])
+        sizes = np.diff(use.starts)
+        row_lengths = np.repeat(sizes, sizes)
+        row_starts = row_lengths.cumsum() - row_lengths - np.repeat(use.starts[:-1], sizes)
+        places = use.numbers, environments(space, cluster)
+        for root, vector in enumerate(vectors):
+            side = scipy.sparse.csr_array((vector, places))
+            density = (side @ side.T).tocoo()
+            total[root] += elements[row_starts[density.row] + density.col] @ density.data
     return total
 
 

@@ -1,7 +1,6 @@
 """The convergence plot that every result offers, and what all plots share."""
 
 from collections.abc import Sequence
-from itertools import groupby
 
 import numpy as np
 from matplotlib.axes import Axes
@@ -60,9 +59,11 @@ def plot_history(history: Sequence[Step], energy: float, method: str, ax: Axes |
     heights = np.array([1e3 * (step.energy - energy) for step in history])
     places = np.array([step.dim if by_dim else i for i, step in enumerate(history)])
 
-    for stage, members in groupby(range(len(history)), key=lambda i: history[i].stage):
-        rows = list(members)
-        style = "o-" if len(rows) > 1 else "D"
+    for stage in dict.fromkeys(step.stage for step in history):
+        rows = [row for row, step in enumerate(history) if step.stage == stage]
+        # A stage that recurs, or whose space shrinks on the way, is no curve.
+        is_curve = len(rows) > 1 and set(np.diff(rows)) == {1} and np.diff(places[rows]).min() >= 0
+        style = "o-" if is_curve else "D"
         ax.plot(places[rows], heights[rows], style, markersize=5, label=stage, clip_on=False)
 
     show_heights(ax, heights)

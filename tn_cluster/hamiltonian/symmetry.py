@@ -74,6 +74,13 @@ def obeyed(labels: Labels, h1: np.ndarray, eri: np.ndarray) -> bool:
     )
 
 
+def obeying(labels: Labels, h1: np.ndarray, eri: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """The integrals, without those that the labels forbid."""
+    own = np.array(labels, np.uint8)
+    pairs = own[:, None] ^ own
+    return h1 * (pairs == 0), eri * (pairs[:, :, None, None] == pairs)
+
+
 def rotated_labels(labels: Labels, u: np.ndarray) -> Labels | None:
     """The labels of the columns of `u`, or None if one of them mixes irreps."""
     old = np.array(labels)
@@ -82,19 +89,33 @@ def rotated_labels(labels: Labels, u: np.ndarray) -> Labels | None:
     return None if mixed else tuple(new.tolist())
 
 
-def hidden_labels(h1: np.ndarray, eri: np.ndarray, zero: float = HIDDEN) -> Labels | None:
-    """Labels that nobody gave, and that every integral above `zero` obeys."""
+def conserved_parities(h1: np.ndarray, eri: np.ndarray, zero: float = HIDDEN) -> np.ndarray:
+    """For each orbital, a bit for every conserved parity that counts its electrons."""
     from scipy.sparse.csgraph import connected_components
 
-    # One bit for each group of orbitals; every integral that is not zero removes one.
-    labels = 1 << np.minimum(connected_components(np.abs(h1) > zero)[1], 62).astype(np.int64)
+    parities = 1 << np.minimum(connected_components(np.abs(h1) > zero)[1], 62).astype(np.int64)
     for p, block in enumerate(eri):
+        if (parities == parities[0]).all():
+            break
         q, r, s = np.nonzero(np.abs(block) > zero)
-        while (broken := labels[p] ^ labels[q] ^ labels[r] ^ labels[s]).any():
-            value = broken[broken != 0][0]
-            labels = np.where(labels & (value & -value), labels ^ value, labels)
-        if (labels == labels[0]).all():
-            return None
+        for _ in range(63):  # Each integral that breaks a parity removes one bit.
+            broken = parities[p] ^ parities[q] ^ parities[r] ^ parities[s]
+            if not broken.any():
+                break
+            parities = surviving_parities(parities, broken[broken != 0][0])
+    return parities
+
+
+def surviving_parities(parities: np.ndarray, broken: int) -> np.ndarray:
+    """Those that survive a term which changes the bits `broken`."""
+    return np.where(parities & (broken & -broken), parities ^ broken, parities)
+
+
+def hidden_labels(h1: np.ndarray, eri: np.ndarray, zero: float = HIDDEN) -> Labels | None:
+    """Labels that nobody gave, and that every integral above `zero` obeys."""
+    labels = conserved_parities(h1, eri, zero)
+    if (labels == labels[0]).all():
+        return None
     labels ^= labels[0]
     columns = np.unique(labels[:, None] >> np.arange(63) & 1, axis=1)[:, ::-1]
     independent = np.zeros(len(labels), np.int64)

@@ -3,6 +3,7 @@
 from typing import Any
 
 from tn_cluster.hamiltonian import Hamiltonian
+from tn_cluster.hamiltonian.point_group import LINEAR
 from tn_cluster.hamiltonian.target import Target, state_counts
 from tn_cluster.runtime.errors import InputError
 
@@ -23,7 +24,7 @@ def lowest_casscf(mf: Any, norb: int, electrons: int, spin: Any, wfnsym: Any) ->
         irreps = [*sorted(state_counts(nelec, ham.orbsym, twos))]
 
     def solved(mc: Any, irrep: int | None) -> Any:
-        if ham.groupname in ("Dooh", "Coov") and target.wfnsym is None:
+        if ham.groupname in LINEAR and target.wfnsym is None:
             from pyscf.fci import direct_spin1_symm
 
             mc.fcisolver = direct_spin1_symm.FCI(mf.mol)  # It takes any Λ within an irrep of D2h.

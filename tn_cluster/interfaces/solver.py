@@ -15,6 +15,7 @@ import tn_cluster as tnc
 from tn_cluster.clusters.sectors import in_rotated_orbitals
 from tn_cluster.hamiltonian import Hamiltonian, cas_state
 from tn_cluster.hamiltonian.pyscf_objects import solver_electrons, symmetrised
+from tn_cluster.hamiltonian.symmetry import obeying
 from tn_cluster.hamiltonian.target import Target
 from tn_cluster.interfaces.held import FOR_CMF, held_cmf, held_dmrg, held_tpsci
 from tn_cluster.mps.result import DMRGResult
@@ -292,8 +293,7 @@ def _symmetrised(ham: Hamiltonian, orbsym: Any) -> Hamiltonian:
     """Without the integrals that `orbsym` forbids, which PySCF's solvers ignore too."""
     labels = np.asarray(orbsym) % 10
     if labels.shape == (ham.norb,):
-        pairs = labels[:, None] ^ labels
-        h1, eri = ham.h1 * (pairs == 0), ham.eri * (pairs[:, :, None, None] == pairs)
+        h1, eri = obeying(tuple(labels), ham.h1, ham.eri)
         if max(np.abs(ham.h1 - h1).max(), np.abs(ham.eri - eri).max()) < _NOISE:
             return Hamiltonian(h1, eri, ham.ecore, nelec=ham.nelec)
     raise InputError(

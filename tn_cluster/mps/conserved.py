@@ -11,7 +11,13 @@ from typing import NamedTuple
 import numpy as np
 
 from tn_cluster.hamiltonian import Hamiltonian
-from tn_cluster.hamiltonian.symmetry import HIDDEN, Labels
+from tn_cluster.hamiltonian.symmetry import (
+    HIDDEN,
+    Labels,
+    conserved_parities,
+    obeying,
+    surviving_parities,
+)
 
 _BITS = 3
 """Of a label in block2, which knows no group larger than D2h."""
@@ -39,10 +45,10 @@ def sectors(ham: Hamiltonian, order: Sequence[int], known: Labels, adds_hidden: 
     may_hop = given[:, None] == given
     bridges = _fragment_bridges(ham, cost + 2 * ham.norb * ~may_hop)
 
-    parities = _parities(ham)
+    parities = conserved_parities(ham.h1, ham.eri)
     for p, q in bridges:
         if may_hop[p, q]:
-            parities = _without(parities, parities[p] ^ parities[q])
+            parities = surviving_parities(parities, parities[p] ^ parities[q])
     used = max(known).bit_length()
     room = _BITS - used if adds_hidden else 0
     for _ in range(ham.norb):
@@ -51,7 +57,7 @@ def sectors(ham: Hamiltonian, order: Sequence[int], known: Labels, adds_hidden: 
             break
         p, q = _cheapest(cost, apart)
         bridges.append((p, q))
-        parities = _without(parities, parities[p] ^ parities[q])
+        parities = surviving_parities(parities, parities[p] ^ parities[q])
 
     labels = given.copy()
     for shift, bit in enumerate(_new_bits(parities, given)[:room], used):
@@ -75,13 +81,6 @@ def unsymmetric(ham: Hamiltonian, found: Sectors) -> tuple[np.ndarray, np.ndarra
             h1[[p, q], [q, p]] -= hopping
         eri[[p, p, q, q], [q, q, p, p], [p, q, p, q], [q, p, q, p]] += exchange / 2
     return h1, eri
-
-
-def obeying(labels: Labels, h1: np.ndarray, eri: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-    """The integrals, without those that the labels forbid."""
-    own = np.array(labels, np.uint8)
-    pairs = own[:, None] ^ own
-    return h1 * (pairs == 0), eri * (pairs[:, :, None, None] == pairs)
 
 
 def largest_forbidden(labels: Labels, ham: Hamiltonian) -> float:
@@ -121,26 +120,6 @@ def _fragment_bridges(ham: Hamiltonian, cost: np.ndarray) -> list[tuple[int, int
 
 def _cheapest(cost: np.ndarray, allowed: np.ndarray) -> tuple[int, int]:
     return divmod(int(np.where(allowed, cost, np.inf).argmin()), len(cost))
-
-
-def _parities(ham: Hamiltonian) -> np.ndarray:
-    """For each orbital, a bit for every conserved parity that counts its electrons."""
-    parities = 1 << np.minimum(_groups(np.abs(ham.h1) > HIDDEN), 62).astype(np.int64)
-    for p, block in enumerate(ham.eri):
-        if (parities == parities[0]).all():
-            break
-        q, r, s = np.nonzero(np.abs(block) > HIDDEN)
-        for _ in range(63):  # Each integral that breaks a parity removes one bit.
-            broken = parities[p] ^ parities[q] ^ parities[r] ^ parities[s]
-            if not broken.any():
-                break
-            parities = _without(parities, broken[broken != 0][0])
-    return parities
-
-
-def _without(parities: np.ndarray, broken: int) -> np.ndarray:
-    """The parities that survive a term which changes the bits `broken`."""
-    return np.where(parities & (broken & -broken), parities ^ broken, parities)
 
 
 def _new_bits(parities: np.ndarray, known: np.ndarray) -> list[np.ndarray]:

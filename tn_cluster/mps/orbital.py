@@ -8,7 +8,7 @@ import numpy as np
 from tn_cluster.clusters.partition import Partition, checked_partition
 from tn_cluster.hamiltonian import Hamiltonian
 from tn_cluster.hamiltonian.hartree_fock import mean_field_densities
-from tn_cluster.hamiltonian.symmetry import HIDDEN, Labels
+from tn_cluster.hamiltonian.symmetry import HIDDEN, Labels, obeying
 from tn_cluster.hamiltonian.target import Target, state_counts
 from tn_cluster.mps import child, conserved
 from tn_cluster.mps.result import DMRGResult, Outcome, Settings
@@ -160,7 +160,7 @@ class _Block2:
             return [run]
 
         def along_chain(h1: np.ndarray, eri: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-            h1, eri = conserved.obeying(labels, h1, eri)
+            h1, eri = obeying(labels, h1, eri)
             return h1[np.ix_(order, order)], eri[np.ix_(order, order, order, order)]
 
         def on_sweep(sweep: dict[str, Any]) -> None:

@@ -51,13 +51,9 @@ class Spaces:
     def placed(self, h1: np.ndarray, eri: np.ndarray, constant: float) -> Integrals:
         """In that order, with what symmetry forbids set to exactly zero."""
         order = self.order
-        labels = np.array(self.orbsym, np.uint8)[order]
-        pairs = labels[:, None] ^ labels
-        return (
-            h1[np.ix_(order, order)] * (pairs == 0),
-            eri[np.ix_(*[order] * 4)] * (pairs[:, :, None, None] == pairs),
-            constant,
-        )
+        labels = tuple(self.orbsym[p] for p in order)
+        h1, eri = symmetry.obeying(labels, h1[np.ix_(order, order)], eri[np.ix_(*[order] * 4)])
+        return h1, eri, constant
 
     def job(self, references: list[Reference], rank: int, large_sites: bool) -> dict[str, Any]:
         """For references of one spin and irrep."""
@@ -200,10 +196,8 @@ def spaces_of(
         references = [_closed_shell(ham, e_core, wanted)]
         return Spaces(ham, inactive, 0, orbsym, order, e_core, h_active, references, False)
 
-    labels = np.array(orbsym[middle], np.uint8)
-    pairs = labels[:, None] ^ labels
-    eri = ham.eri[(middle,) * 4] * (pairs[:, :, None, None] == pairs)
-    small = Hamiltonian(h_active * (pairs == 0), eri, e_core, nelec=nelec)
+    h1, eri = symmetry.obeying(orbsym[middle], h_active, ham.eri[(middle,) * 4])
+    small = Hamiltonian(h1, eri, e_core, nelec=nelec)
     if ham.orbsym is not None:
         small = cas_state.labelled(small, ham.groupname, _irreps(ham)[middle])
     solver = ActiveSolver(small, orbsym[middle], ref_bond_dim or max(bond_dim, 250))

@@ -5,6 +5,7 @@ from itertools import combinations
 
 import numpy as np
 
+from tn_cluster.clusters.irreps import determinant_irreps
 from tn_cluster.clusters.partition import Sector
 from tn_cluster.clusters.sectors import sector_size, strings
 from tn_cluster.hamiltonian import Hamiltonian
@@ -63,20 +64,13 @@ def _fits_densely(ham: Hamiltonian) -> bool:
     return sector_size(ham.norb, ham.nelec) <= _MOST_DETERMINANTS and ham.norb <= _MOST_ORBITALS
 
 
-def _determinant_irreps(labels: np.ndarray, sector: Sector) -> np.ndarray:
-    norb = len(labels)
-    fillings = (strings(norb, count)[:, None] >> np.arange(norb) & 1 for count in sector)
-    alpha, beta = (np.bitwise_xor.reduce(filling * labels, axis=1) for filling in fillings)
-    return (alpha[:, None] ^ beta).ravel()
-
-
 def _reflections(
     orbsym: tuple[int, ...], orbitals: tuple[int, ...], bras: States, kets: States
 ) -> dict[tuple[Sector, Sector], np.ndarray]:
     """The eight operations of D2h, each of which only changes the signs of determinants."""
     blocks = {}
     for sector in bras.keys() & kets.keys():
-        irreps = _determinant_irreps(np.array(orbsym)[list(orbitals)], sector)
+        irreps = determinant_irreps(np.array(orbsym)[list(orbitals)], sector)
         present = np.unique(irreps)
         parts = [bras[sector][irreps == own].T @ kets[sector][irreps == own] for own in present]
         blocks[sector, sector] = np.dstack(parts) @ _CHARACTERS[present]
@@ -91,7 +85,7 @@ def _weights_in_mixed_orbitals(form: Form, ham: Hamiltonian) -> np.ndarray:
     for count in ham.nelec:
         vector = _with_rotated_rows(vector, count, group.orbitals).T
     squares = np.abs(vector.ravel()) ** 2
-    irreps = _determinant_irreps(np.array(group.labels), ham.nelec)
+    irreps = determinant_irreps(np.array(group.labels), ham.nelec)
     return np.bincount(irreps, squares) / squares.sum()
 
 

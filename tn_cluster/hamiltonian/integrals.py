@@ -413,6 +413,11 @@ def replaced(ham: Hamiltonian, **changes: object) -> Hamiltonian:
     return new
 
 
+def eri_among(ham: Hamiltonian, orbitals: Sequence[int]) -> np.ndarray:
+    """Give the two-electron integrals among some orbitals."""
+    return ham.eri[np.ix_(orbitals, orbitals, orbitals, orbitals)]
+
+
 def with_point_group(ham: Hamiltonian, group: PointGroup | None) -> Hamiltonian:
     """A copy of `ham` with this point group. Its orbitals must be symmetry orbitals of it."""
     orbsym = None if group is None else group.labels

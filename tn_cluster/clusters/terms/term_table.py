@@ -29,6 +29,7 @@ from tn_cluster.clusters.kernels.integrals import fill_blocks
 from tn_cluster.clusters.kernels.ladders import ORBITAL_SHIFT
 from tn_cluster.clusters.terms import meanfield
 from tn_cluster.hamiltonian import Hamiltonian, hartree_fock
+from tn_cluster.hamiltonian.integrals import eri_among
 from tn_cluster.runtime.machine import memory
 from tn_cluster.runtime.machine.threads import parallel_map
 
@@ -110,7 +111,7 @@ def term_table(
     local = []
     for orbitals, density in zip(partition, densities, strict=True):
         block = meanfield.block(orbitals)
-        eri = ham.eri[np.ix_(orbitals, orbitals, orbitals, orbitals)]
+        eri = eri_among(ham, orbitals)
         h1 = fock_matrix[block] - hartree_fock.coulomb_exchange(eri, density)
         constant -= 0.5 * np.vdot(h1 - ham.h1[block], density)
         local.append(LocalHamiltonian(h1, eri))

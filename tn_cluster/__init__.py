@@ -22,6 +22,7 @@ if TYPE_CHECKING:  # For editors, type checkers and the manual. A test holds it 
     from tn_cluster.hamiltonian import Hamiltonian as Hamiltonian
     from tn_cluster.hamiltonian import hubbard as hubbard
     from tn_cluster.hamiltonian.frame import Orbitals as Orbitals
+    from tn_cluster.hamiltonian.pyscf.fitted_scf import fitted_scf as fitted_scf
     from tn_cluster.hamiltonian.xyz import read_molecule as read_molecule
     from tn_cluster.hamiltonian.xyz import read_xyz as read_xyz
     from tn_cluster.interfaces.pyscf.lasscf import LASSCFResult as LASSCFResult
@@ -102,6 +103,7 @@ _EXPORTS = {
     "determinants.tracking": ["track_coefficients"],
     "hamiltonian": ["Hamiltonian", "hubbard"],
     "hamiltonian.frame": ["Orbitals"],
+    "hamiltonian.pyscf.fitted_scf": ["fitted_scf"],
     "hamiltonian.xyz": ["read_molecule", "read_xyz"],
     "interfaces.pyscf.lasscf": ["LASSCFResult", "lasscf"],
     "interfaces.pyscf.solver": ["FCISolver"],

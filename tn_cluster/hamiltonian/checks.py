@@ -24,18 +24,23 @@ _HUGE_NORB = 10**50
 _GENERATORS = {"(qp|rs)": (1, 0, 2, 3), "(pq|sr)": (0, 1, 3, 2), "(rs|pq)": (2, 3, 0, 1)}
 
 
-def require_memory(norb: int, what: str = "A Hamiltonian") -> None:
-    """Refuse `norb` orbitals if their integrals and two work arrays exceed the memory budget."""
+def require_memory(norb: int, what: str = "A Hamiltonian", copies: float = 1.5) -> None:
+    """Refuse `norb` orbitals if so many `copies` of their n⁴ integrals exceed the memory budget.
+
+    The default leaves room for the packed arrays that they are made from.
+    """
     eri_bytes = 8 * float(min(norb, _HUGE_NORB)) ** 4
-    memory.require(3 * eri_bytes, f"{what} with {norb} orbitals", "Choose a smaller active space.")
+    memory.require(
+        copies * eri_bytes, f"{what} with {norb} orbitals", "Choose a smaller active space."
+    )
 
 
 def real_array(value: object, name: str) -> np.ndarray:
     """`value` as a finite float64 array, copied only if its type must change."""
     array = _numeric(value, name).astype(np.float64, copy=False)
-    finite = np.isfinite(array)
-    if not finite.all():
-        where = f" at index {np.argwhere(~finite)[0].tolist()}" if array.ndim else ""
+    if array.size and not (np.isfinite(array.min()) and np.isfinite(array.max())):
+        first = np.unravel_index(np.isfinite(array).argmin(), array.shape)
+        where = f" at index {list(map(int, first))}" if array.ndim else ""
         raise InputError(f"{name} holds NaN or infinity{where}; check the step that made it.")
     return array
 
@@ -91,18 +96,62 @@ def two_electron(eri: ArrayLike, norb: int) -> np.ndarray:
         )
     require_memory(norb)
     eri = real_array(eri, "eri")
-    pair = pair_index(*np.ogrid[:norb, :norb]).ravel()
+    # The copy is filled and averaged in slabs, so that no second array of its size is made.
+    pair = pair_index(*np.ogrid[:norb, :norb])
+    copy = np.empty(full)
     if eri.shape == eightfold:
-        eri = eri[pair_index(*np.ogrid[:npair, :npair])]
-        return eri[np.ix_(pair, pair)].reshape(full)
+        for p, slab in enumerate(copy):
+            slab[:] = eri[pair_index(pair[p][:, None], np.arange(npair))][:, pair]
+        return copy
     if eri.shape == fourfold:
-        eri = eri[np.ix_(pair, pair)]
-    eri = eri.reshape(full)
-    _require_eightfold(eri)
-    for axes in _GENERATORS.values():  # Average over the eight permutations.
-        eri = np.add(eri, eri.transpose(axes), order="C")
-    eri *= 0.125
-    return eri
+        for p, slab in enumerate(copy):
+            slab[:] = eri[pair[p]][:, pair]
+    else:
+        copy.reshape(eri.shape)[:] = eri
+    _require_eightfold(copy)
+    _average_permutations(copy)
+    return copy
+
+
+def _average_permutations(eri: np.ndarray) -> None:
+    """Replace each integral by the mean of the eight that should equal it."""
+    for p in range(len(eri)):
+        summed = eri[p, : p + 1] + eri[: p + 1, p]
+        eri[p, : p + 1] = eri[: p + 1, p] = summed + summed.transpose(0, 2, 1)
+    for p in range(len(eri)):
+        mean = 0.125 * (eri[p, :, : p + 1] + eri[: p + 1, :, p].transpose(2, 0, 1))
+        eri[p, :, : p + 1] = mean
+        eri[: p + 1, :, p] = mean.transpose(1, 2, 0)
+
+
+def packed_factors(factors: ArrayLike, norb: int) -> np.ndarray:
+    """A user's three-index factors as (pair p ≥ q, P)."""
+    factors = _numeric(factors, "factors")
+    npair = norb * (norb + 1) // 2
+    if factors.shape[1:] not in ((norb, norb), (npair,)) or not factors.size:
+        raise InputError(
+            f"factors has shape {factors.shape}, but h1 has {norb} orbitals. Give shape "
+            f"(naux, {norb}, {norb}), or pack it as PySCF does, to (naux, {npair})."
+        )
+    memory.require(
+        12.0 * len(factors) * norb**2,
+        f"A Hamiltonian with {norb} orbitals and {len(factors)} factors",
+        "Choose a smaller active space.",
+    )
+    factors = real_array(factors, "factors")
+    if factors.ndim == 2:
+        return factors.T
+    p, q = np.tril_indices(norb)
+    packed = np.empty((npair, len(factors)))
+    for index, factor in enumerate(factors):
+        asymmetry = np.abs(factor - factor.T).max()
+        if asymmetry > _tolerance(factor):
+            raise InputError(
+                f"factors[{index}] is not symmetric: it is off its transpose by {asymmetry:.1e}. "
+                "Give both triangles of each factor, over real orbitals."
+            )
+        packed[:, index] = 0.5 * (factor[p, q] + factor[q, p])
+    return packed
 
 
 def pair_index(p: np.ndarray, q: np.ndarray) -> np.ndarray:

@@ -5,6 +5,7 @@ Densities and fields have the shape (spin, orbital, orbital), with α first.
 
 import numpy as np
 
+from tn_cluster.hamiltonian import factorised
 from tn_cluster.hamiltonian.integrals import Hamiltonian
 from tn_cluster.runtime.finite import finite
 
@@ -27,6 +28,8 @@ def coulomb_exchange(eri: np.ndarray, density: np.ndarray) -> np.ndarray:
 
 def coulomb_exchange_of(ham: Hamiltonian, density: np.ndarray) -> np.ndarray:
     """The same J − K from a whole Hamiltonian. A lattice's few integrals are visited one by one."""
+    if ham._factors is not None:
+        return factorised.coulomb_exchange(ham._factors, density)
     if ham._nonzero is None:
         return coulomb_exchange(ham.eri, density)
     p, q, r, s = ham._nonzero.T

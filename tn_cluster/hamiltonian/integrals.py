@@ -6,24 +6,28 @@ import logging
 import os
 from collections.abc import Sequence
 from dataclasses import dataclass, fields
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 from numpy.typing import ArrayLike
 
-from tn_cluster.hamiltonian import checks, fcidump, symmetry
+from tn_cluster.hamiltonian import checks, factorised, fcidump, symmetry
 from tn_cluster.hamiltonian.frame import Dipole, Orbitals, fingerprint
 from tn_cluster.hamiltonian.point_group import PointGroup, irrep_product
 from tn_cluster.hamiltonian.pyscf import active_space
 from tn_cluster.hamiltonian.pyscf.aliases import CASObject, SCFObject
 from tn_cluster.hamiltonian.pyscf.state_irrep import state_irrep
 from tn_cluster.runtime.errors import InputError
+from tn_cluster.runtime.machine import memory
 from tn_cluster.runtime.results.labels import Irrep
 
 logger = logging.getLogger(__name__)
 
 _SPARSE_RATIO = 1000
 """If at most one two-electron integral in so many is nonzero, those are listed in `_nonzero`."""
+
+_MANY_ORBITALS = 100
+"""From this many orbitals on, a second array of n⁴ integrals is avoided where factors exist."""
 
 _CHECKSUM_DECIMALS = 5
 """Two Hamiltonians are taken for the same if their checksums agree to this many decimals."""
@@ -40,8 +44,8 @@ class Hamiltonian:
     $$
 
     It holds the numbers of α and β electrons too. Build one from arrays, or with
-    `Hamiltonian.from_pyscf`, `Hamiltonian.from_fcidump` or `hubbard`. Energies are in hartree,
-    and orbitals count from 0.
+    `Hamiltonian.from_pyscf`, `Hamiltonian.from_fcidump`, `Hamiltonian.from_factors` or `hubbard`.
+    Energies are in hartree, and orbitals count from 0.
 
     Parameters
     ----------
@@ -64,7 +68,10 @@ class Hamiltonian:
     h1 : ndarray, shape (norb, norb)
         The one-electron integrals, as a read-only, C-contiguous float64 copy.
     eri : ndarray, shape (norb, norb, norb, norb)
-        The two-electron integrals (pq|rs), likewise.
+        The two-electron integrals (pq|rs), likewise. A Hamiltonian that has `factors` multiplies
+        them out when this is first read, or raises `MemoryBudgetError`.
+    factors : ndarray of shape (naux, norb, norb), or None
+        The read-only L of (pq|rs) = Σ L[P, p, q] L[P, r, s], if they are held in place of `eri`.
     ecore : float
         The constant.
     nelec : (int, int)
@@ -111,6 +118,7 @@ class Hamiltonian:
     _nonzero: np.ndarray | None  # The rows (p, q, r, s) of the nonzero `eri`, if they are few.
     _point_group: PointGroup | None
     _state_irrep: int | None  # Of the state that the integrals came with. It asks for nothing.
+    _factors: np.ndarray | None  # As (p, q, P). With them, `eri` is made when it is first read.
 
     def __init__(
         self,
@@ -123,29 +131,97 @@ class Hamiltonian:
         groupname: str | None = None,
     ) -> None:
         h1 = checks.one_electron(h1)
-        norb = len(h1)
         ecore = checks.real_number(ecore, "ecore")
-        nelec = checks.electrons(nelec, norb)
-        eri = checks.two_electron(eri, norb)
+        nelec = checks.electrons(nelec, len(h1))
+        self._fill(h1, checks.two_electron(eri, len(h1)), ecore, nelec, orbsym, groupname)
+
+    def _fill(
+        self,
+        h1: np.ndarray,
+        repulsion: np.ndarray,
+        ecore: float,
+        nelec: tuple[int, int],
+        orbsym: Sequence[int] | np.ndarray | None,
+        groupname: str | None,
+    ) -> None:
+        """Set the fields. `repulsion` is (pq|rs), or its factors as (p, q, P)."""
         if orbsym is None and groupname is not None:
             raise InputError("groupname names the irreps of orbsym; give both, or neither.")
-        labels = None if orbsym is None else symmetry.checked_labels(orbsym, h1, eri)
+        labels = None if orbsym is None else symmetry.checked_labels(orbsym, h1, repulsion)
         group = None if orbsym is None else PointGroup.of(groupname, orbsym)
-        is_sparse = np.count_nonzero(eri) <= eri.size / _SPARSE_RATIO
+        is_dense = repulsion.ndim == 4
+        is_sparse = is_dense and np.count_nonzero(repulsion) <= repulsion.size / _SPARSE_RATIO
         self.__setstate__(
             {
                 "h1": h1,
-                "eri": eri,
+                "eri" if is_dense else "_factors": repulsion,
                 "ecore": ecore,
                 "nelec": nelec,
                 "orbsym": labels,
                 "wfnsym": None,
                 "_point_group": group,
-                "orbitals": Orbitals(f"integrals:{fingerprint(h1, eri)}", np.eye(norb)),
+                "orbitals": Orbitals(f"integrals:{fingerprint(h1, repulsion)}", np.eye(len(h1))),
                 "dipole": None,
-                "_nonzero": np.argwhere(eri) if is_sparse else None,
+                "_nonzero": np.argwhere(repulsion) if is_sparse else None,
             }
         )
+
+    @classmethod
+    def from_factors(
+        cls,
+        h1: ArrayLike,
+        factors: ArrayLike,
+        ecore: float = 0.0,
+        *,
+        nelec: int | Sequence[int],
+        orbsym: Sequence[int] | np.ndarray | None = None,
+        groupname: str | None = None,
+    ) -> Hamiltonian:
+        r"""Build a Hamiltonian from density-fitted or Cholesky factors, without its n⁴ integrals.
+
+        $$
+        (pq|rs) = \sum_P L^P_{pq} L^P_{rs}
+        $$
+
+        Parameters
+        ----------
+        h1 : array_like, shape (norb, norb)
+            One-electron integrals.
+        factors : array_like, shape (naux, norb, norb)
+            The symmetric matrices L, or their lower triangles packed as PySCF packs them.
+        ecore, nelec, orbsym, groupname
+            As for `Hamiltonian`.
+
+        Returns
+        -------
+        Hamiltonian
+            It holds a copy of the factors, as `.factors`.
+
+        Raises
+        ------
+        InputError
+            If the arrays are not real, finite and symmetric, or the electrons do not fit.
+        MemoryBudgetError
+            If the copy would not fit.
+
+        Examples
+        --------
+        Two Hubbard sites with U = 4 have one factor each:
+
+        >>> import tn_cluster as tnc
+        >>> factors = [[[2, 0], [0, 0]], [[0, 0], [0, 2]]]
+        >>> ham = tnc.Hamiltonian.from_factors([[0, -1], [-1, 0]], factors, nelec=2)
+        >>> ham.factors.shape, float(ham.eri[1, 1, 1, 1])
+        ((2, 2, 2), 4.0)
+        """
+        h1 = checks.one_electron(h1)
+        norb = len(h1)
+        ecore = checks.real_number(ecore, "ecore")
+        nelec = checks.electrons(nelec, norb)
+        repulsion = factorised.unpacked(checks.packed_factors(factors, norb), norb)
+        ham = object.__new__(cls)
+        ham._fill(h1, repulsion, ecore, nelec, orbsym, groupname)
+        return ham
 
     @classmethod
     def from_pyscf(
@@ -171,6 +247,8 @@ class Hamiltonian:
         -------
         Hamiltonian
             It has the dipole operator, and the point group if the orbitals are adapted to it.
+            If the object is density-fitted, it holds `factors` in place of `eri` from 49 orbitals
+            on, or where `eri` would not fit.
 
         Raises
         ------
@@ -178,7 +256,7 @@ class Hamiltonian:
             If the object is GHF, spinor, periodic or solvated. Without `mo_coeff`, also if it
             holds two sets of orbitals, as UHF does, or orbitals where an SCF or a CASSCF gave up.
         MemoryBudgetError
-            If the four-index array would not fit.
+            If the integrals would not fit.
 
         Examples
         --------
@@ -199,11 +277,13 @@ class Hamiltonian:
         # Transforming a nearly dependent basis leaves more rounding error than a user's array may
         # have.
         h1 = (space.h1 + space.h1.T) / 2
-        eri = active_space.symmetrised(space.eri, len(h1))
-        ham = cls(h1, eri, space.ecore, nelec=space.nelec)
+        if isinstance(space.eri, active_space.Fitted):
+            ham = cls.from_factors(h1, space.eri.packed.T, space.ecore, nelec=space.nelec)
+        else:
+            ham = cls(h1, space.eri, space.ecore, nelec=space.nelec)
 
         group = None if space.orbsym is None else PointGroup.of(obj.mol.groupname, space.orbsym)
-        if group is not None and not symmetry.obeyed(group.labels, ham.h1, ham.eri):
+        if group is not None and not symmetry.obeyed(group.labels, ham.h1, ham._repulsion):
             logger.info("The orbitals are not symmetry-adapted; orbsym is dropped.")
             group = None
         irrep = None
@@ -328,6 +408,16 @@ class Hamiltonian:
         return len(self.h1)
 
     @property
+    def factors(self) -> np.ndarray | None:
+        """The three-index factors, as (naux, norb, norb), if they are held in place of `eri`."""
+        return None if self._factors is None else self._factors.transpose(2, 0, 1)
+
+    @property
+    def _repulsion(self) -> np.ndarray:
+        """The two-electron integrals in the form in which they are held."""
+        return self.eri if self._factors is None else self._factors
+
+    @property
     def groupname(self) -> str | None:
         """The point group, if it is known by name."""
         return None if self._point_group is None else self._point_group.name
@@ -347,7 +437,8 @@ class Hamiltonian:
         Returns
         -------
         Hamiltonian
-            It has an `orbsym` only if each new orbital lies within one irrep.
+            It has an `orbsym` only if each new orbital lies within one irrep. It has `factors`
+            if this one has, and from 100 orbitals on if some give the integrals to 1e-9.
 
         Raises
         ------
@@ -367,12 +458,13 @@ class Hamiltonian:
         >>> ham.h1.diagonal().round(6).tolist()
         [-1.0, 1.0]
         """
-        norb = self.norb
-        u = checks.orthogonal(u, norb)
-        checks.require_memory(norb, "Rotating a Hamiltonian")
-        eri = self.eri
-        for _ in range(4):  # Each product rotates the first index and moves it to the end.
-            eri = eri.reshape(norb, -1).T @ u
+        u = checks.orthogonal(u, self.norb)
+        factors = with_factors_if_large(self)._factors
+        if factors is None:
+            repulsion = {"eri": _rotated_eri(self.eri, u)}
+        else:
+            factorised.require_memory(self.norb, factors.shape[2], 1, "Rotating a Hamiltonian")
+            repulsion = {"_factors": factorised.transformed(factors, u, u)}
         h1 = u.T @ self.h1 @ u
         dipole = None
         if self.dipole is not None:
@@ -380,7 +472,7 @@ class Hamiltonian:
         return replaced(
             self,
             h1=0.5 * (h1 + h1.T),
-            eri=eri.reshape(self.eri.shape),
+            **repulsion,
             orbsym=None if self.orbsym is None else symmetry.rotated_labels(self.orbsym, u),
             orbitals=Orbitals(self.orbitals.origin, self.orbitals.rotation @ u),
             dipole=dipole,
@@ -388,17 +480,39 @@ class Hamiltonian:
             _point_group=None if self._point_group is None else self._point_group.rotated(u),
         )
 
+    if not TYPE_CHECKING:  # A type checker would take any misspelt name for this one.
+
+        def __getattr__(self, name: str) -> np.ndarray:
+            """Multiply out the factors, when `eri` is first read."""
+            if name != "eri" or vars(self).get("_factors") is None:
+                raise AttributeError(f"'Hamiltonian' object has no attribute {name!r}")
+            memory.require(
+                8.0 * self.norb**4 + self._factors.nbytes,
+                f"Writing out all the two-electron integrals of {self.norb} orbitals",
+                "Use a method that works on the factors, or choose a smaller active space.",
+            )
+            eri = factorised.expanded(self._factors)
+            eri.setflags(write=False)
+            return vars(self).setdefault("eri", eri)
+
+    def __getstate__(self) -> dict[str, Any]:
+        # Files and pickles leave out what the factors give.
+        return vars(self) | ({} if self._factors is None else {"eri": None})
+
     def __setstate__(self, state: dict[str, Any]) -> None:
         # Also reached by pickle and deepcopy, whose arrays arrive writeable.
         if "_point_group" not in state:  # Format 1 has only the labels.
             orbsym = state["orbsym"]
             group = None if orbsym is None else PointGroup.of(None, orbsym)
             state = state | {"_point_group": group, "wfnsym": None}
-        state = {"_state_irrep": None} | state  # Formats 1 and 2 lack it.
-        for field in fields(self):
-            object.__setattr__(self, field.name, state[field.name])
-        self.h1.setflags(write=False)
-        self.eri.setflags(write=False)
+        # Formats 1 and 2 lack the state's irrep, and those up to 4 the factors.
+        state = {"_state_irrep": None, "_factors": None, "eri": None} | state
+        vars(self).update({field.name: state[field.name] for field in fields(self)})
+        if state["eri"] is None:
+            del vars(self)["eri"]
+        for array in (state["h1"], state["eri"], state["_factors"]):
+            if array is not None:
+                array.setflags(write=False)
 
     def __repr__(self) -> str:
         return f"Hamiltonian(norb={self.norb}, nelec={self.nelec}, ecore={self.ecore:.10g})"
@@ -409,13 +523,39 @@ def replaced(ham: Hamiltonian, **changes: object) -> Hamiltonian:
     new = object.__new__(Hamiltonian)
     if changes.get("nelec", ham.nelec) != ham.nelec:  # The old state has other electrons.
         changes = {"_state_irrep": None} | changes
+    if "eri" in changes or "_factors" in changes:  # Either takes the place of both.
+        changes = {"eri": None, "_factors": None} | changes
     new.__setstate__(vars(ham) | changes)
     return new
 
 
 def eri_among(ham: Hamiltonian, orbitals: Sequence[int]) -> np.ndarray:
     """Give the two-electron integrals among some orbitals."""
+    if ham._factors is not None:
+        return factorised.among(ham._factors, np.asarray(orbitals, int))
     return ham.eri[np.ix_(orbitals, orbitals, orbitals, orbitals)]
+
+
+def with_factors_if_large(ham: Hamiltonian) -> Hamiltonian:
+    """The same Hamiltonian, held as factors if it has many orbitals and exact factors exist."""
+    if ham._factors is not None or ham.norb < _MANY_ORBITALS:
+        return ham
+    checks.require_memory(ham.norb, "Factorising a Hamiltonian", copies=0.4)
+    factors = factorised.of_integrals(ham.eri)
+    return ham if factors is None else replaced(ham, _factors=factors, _nonzero=None)
+
+
+def _rotated_eri(eri: np.ndarray, u: np.ndarray) -> np.ndarray:
+    """Rotate four-index integrals, with no work array of their size."""
+    norb = len(u)
+    checks.require_memory(norb, "Rotating a Hamiltonian", copies=1.1)
+    rotated = (u.T @ eri.reshape(norb, -1)).reshape(eri.shape)
+    for slab in rotated:
+        work = slab
+        for _ in range(3):  # Each product rotates the first index and moves it to the end.
+            work = work.reshape(norb, -1).T @ u
+        slab[:] = work.reshape(slab.shape)
+    return rotated
 
 
 def with_point_group(ham: Hamiltonian, group: PointGroup | None) -> Hamiltonian:
@@ -440,6 +580,10 @@ def checksum(ham: Hamiltonian) -> tuple[object, ...]:
     It holds the integrals contracted with two fixed random vectors.
     """
     left, right = np.random.default_rng(0).normal(size=(2, ham.norb))
-    sums = (ham.ecore, left @ ham.h1 @ right, ham.eri @ left @ right @ left @ right)
+    if ham._factors is None:
+        repulsion = ham.eri @ left @ right @ left @ right
+    else:
+        repulsion = np.square(right @ (left @ ham._factors)).sum()
+    sums = (ham.ecore, left @ ham.h1 @ right, repulsion)
     rounded = [round(float(value), _CHECKSUM_DECIMALS) for value in sums]
     return ham.norb, ham.nelec, *rounded

@@ -6,6 +6,7 @@ XOR. An integral is allowed if the product of its orbitals' labels is 0.
 
 import numpy as np
 
+from tn_cluster.hamiltonian import factorised
 from tn_cluster.hamiltonian.checks import ROUNDING, whole_number
 from tn_cluster.runtime.errors import InputError
 
@@ -46,10 +47,15 @@ def checked_labels(orbsym: object, h1: np.ndarray, eri: np.ndarray) -> Labels:
 
 
 def obeyed(labels: Labels, h1: np.ndarray, eri: np.ndarray) -> bool:
-    """Whether every integral that the labels forbid is zero, to rounding."""
+    """Whether every integral that the labels forbid is zero, to rounding.
+
+    `eri` has four indices, or is the three-index factors.
+    """
     pair_labels = _pair_labels(labels)
     if (np.abs(h1[pair_labels != 0]) > ROUNDING).any():
         return False
+    if eri.ndim == 3:
+        return factorised.obeys(eri, pair_labels)
     for p, block in enumerate(eri):  # One p at a time, to save memory.
         is_forbidden = pair_labels[p, :, None, None] != pair_labels
         if (np.abs(block[is_forbidden]) > ROUNDING).any():

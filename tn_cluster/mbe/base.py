@@ -10,10 +10,10 @@ from typing import NamedTuple
 
 import numpy as np
 
+from tn_cluster.hamiltonian.blocks import transformed
 from tn_cluster.hamiltonian.hartree_fock import coulomb_exchange
 from tn_cluster.mbe import open_shell
 from tn_cluster.mbe.kernels.ccsd import ccsd
-from tn_cluster.orbitals.localise import transformed
 
 BASES = ("hf", "mp2", "ccsd", "ccsd(t)")
 

@@ -10,7 +10,7 @@ from functools import lru_cache
 import numpy as np
 import scipy.linalg
 
-from tn_cluster.orbitals.localise import transformed
+from tn_cluster.hamiltonian.blocks import transformed
 
 MOST_ORBITALS = 16
 """Past this, PySCF's spin blocks are faster."""

@@ -6,7 +6,7 @@ the mean field lies far too high, and a selected space grows long.
 
 import numpy as np
 
-from tn_cluster.hamiltonian import Hamiltonian
+from tn_cluster.hamiltonian import Hamiltonian, blocks
 from tn_cluster.orbitals import localise
 from tn_cluster.orbitals.clustering import find_clusters
 from tn_cluster.orbitals.clusters import Clusters
@@ -32,9 +32,9 @@ def atomic_clusters(ham: Hamiltonian) -> Clusters | None:
 
 def _is_atomic(ham: Hamiltonian) -> bool:
     """Tell whether no even mixture of two orbitals raises Σ (pp|pp), or the sites attract."""
-    self_repulsion = np.einsum("pppp->p", ham.eri)
-    coulomb = np.einsum("ppqq->pq", ham.eri)
-    exchange = np.einsum("pqqp->pq", ham.eri)
+    self_repulsion = blocks.self_repulsion(ham)
+    coulomb = blocks.coulomb_integrals(ham)
+    exchange = blocks.exchange_integrals(ham)
     gains = exchange - (self_repulsion[:, None] + self_repulsion - 2 * coulomb) / 4
     np.fill_diagonal(gains, 0)
     return bool(self_repulsion.max() <= 0 or gains.max() <= _NO_GAIN * self_repulsion.max())

@@ -7,7 +7,7 @@ from itertools import combinations, permutations
 import numpy as np
 from scipy.sparse.csgraph import connected_components
 
-from tn_cluster.hamiltonian import Hamiltonian
+from tn_cluster.hamiltonian import Hamiltonian, blocks
 from tn_cluster.hamiltonian.hartree_fock import coulomb_exchange_of
 from tn_cluster.orbitals import graph, high_spin, localise
 
@@ -56,17 +56,17 @@ class OpenShells:
     @cached_property
     def repulsion(self) -> np.ndarray:
         """U = (pp|pp) of each orbital."""
-        return np.einsum("pppp->p", self.ham.eri)
+        return blocks.self_repulsion(self.ham)
 
     @cached_property
     def exchange(self) -> np.ndarray:
         """K = (pq|qp) of each two orbitals, with a zero diagonal."""
-        return np.einsum("pqqp->pq", self.ham.eri) * (1 - np.eye(self.ham.norb))
+        return blocks.exchange_integrals(self.ham) * (1 - np.eye(self.ham.norb))
 
     @cached_property
     def coulomb(self) -> np.ndarray:
         """(pp|qq) of each two orbitals."""
-        return np.einsum("ppqq->pq", self.ham.eri)
+        return blocks.coulomb_integrals(self.ham)
 
     @cached_property
     def nearness(self) -> np.ndarray:
@@ -210,7 +210,7 @@ def open_shells(
     They count if they have three or more electrons, and Hund's exchange holds some together. With
     `separate_centres`, any two centres count too.
     """
-    repulsion = np.einsum("pppp->p", ham.eri)
+    repulsion = blocks.self_repulsion(ham)
     if repulsion.min() < 0 or not repulsion.any():
         return None  # Only repulsion makes local moments.
     if not separate_centres and not _has_hund_exchange(ham):
@@ -236,7 +236,7 @@ def open_shells(
 
 def _has_hund_exchange(ham: Hamiltonian) -> bool:
     """Tell whether any exchange integral is large. If none is, each orbital is its own site."""
-    exchange = np.einsum("pqqp->pq", ham.eri)
+    exchange = blocks.exchange_integrals(ham)
     repulsion = exchange.diagonal()
     is_large = exchange > _LEAST_HUND * np.add.outer(repulsion, repulsion) / 2
     return bool(np.triu(is_large, 1).any())

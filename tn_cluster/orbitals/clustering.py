@@ -6,8 +6,8 @@ from typing import TYPE_CHECKING, Literal
 import numpy as np
 from numpy.typing import ArrayLike
 
-from tn_cluster.hamiltonian import Hamiltonian, hartree_fock
-from tn_cluster.hamiltonian.integrals import checked_hamiltonian
+from tn_cluster.hamiltonian import Hamiltonian, blocks, hartree_fock
+from tn_cluster.hamiltonian.integrals import checked_hamiltonian, with_factors_if_large
 from tn_cluster.hamiltonian.pyscf.active_space import active_orbitals
 from tn_cluster.orbitals import graph, localise
 from tn_cluster.orbitals.centres import open_shells
@@ -126,6 +126,7 @@ def bonded_clusters(
     if is_good:
         return as_given
 
+    ham = with_factors_if_large(ham)
     bonds = localise.bonds(ham, densities, keep_symmetry)
     localised = _by_pair_correlation(ham, densities, bonds.rotation, max_size)
     return localised if localised.cut < cut_to_beat else as_given
@@ -175,6 +176,7 @@ def bond_clusters(ham: Hamiltonian, virtuals: int = 1, *, max_size: int = 4) -> 
     virtuals = count("virtuals", virtuals)
     max_size = count("max_size", max_size, 1)
     with threaded():
+        ham = with_factors_if_large(ham)
         densities = hartree_fock.mean_field_densities(ham)
         rotation, bond_of = localise.bonds(ham, densities)
         localised = ham.rotated(rotation)
@@ -185,7 +187,7 @@ def bond_clusters(ham: Hamiltonian, virtuals: int = 1, *, max_size: int = 4) -> 
         in_bonds = [orbital for orbitals in partition for orbital in orbitals]
         others = np.setdiff1d(np.arange(ham.norb), in_bonds)
         if len(others):
-            exchange = np.abs(np.einsum("pqqp->pq", localised.eri)[np.ix_(others, others)])
+            exchange = np.abs(blocks.exchange_integrals(localised)[np.ix_(others, others)])
             partition += [others[group].tolist() for group in graph.groups(exchange, max_size, 0.0)]
 
         weights = pair_correlation(localised, densities)

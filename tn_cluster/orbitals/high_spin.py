@@ -9,9 +9,8 @@ from typing import NamedTuple
 
 import numpy as np
 
-from tn_cluster.hamiltonian import Hamiltonian
+from tn_cluster.hamiltonian import Hamiltonian, blocks
 from tn_cluster.hamiltonian.hartree_fock import coulomb_exchange_of
-from tn_cluster.orbitals.localise import transformed
 
 _FRONTIER = 6
 """The triplet excitations are between this many filled orbitals and as many empty ones."""
@@ -49,7 +48,7 @@ def is_firmly_paired(ham: Hamiltonian, densities: np.ndarray) -> bool:
     holes = orbitals[:, filled]
     particles = orbitals[:, empty]
     gaps = (energies[empty] - energies[filled, None]).ravel()
-    attraction = transformed(ham.eri, holes, holes, particles, particles).transpose(0, 2, 1, 3)
+    attraction = blocks.transformed_eri(ham, holes, holes, particles, particles).swapaxes(1, 2)
     triplets = np.linalg.eigvalsh(np.diag(gaps) - attraction.reshape(len(gaps), -1))
     return bool(triplets[0] > _LOW_TRIPLET * _energy_unit(ham))
 
@@ -70,7 +69,7 @@ def lowest_high_spin(ham: Hamiltonian) -> HighSpinDeterminant:
 
 
 def _energy_unit(ham: Hamiltonian) -> float:
-    return float(np.einsum("pppp->p", ham.eri).max())
+    return float(blocks.self_repulsion(ham).max())
 
 
 def _determinant(ham: Hamiltonian, n_alpha: int, n_beta: int) -> HighSpinDeterminant:

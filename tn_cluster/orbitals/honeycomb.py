@@ -23,7 +23,26 @@ RING_CENTRES: dict[str, tuple[tuple[int, int], ...]] = {
 }
 
 
-def honeycomb(centres: str | Iterable[Sequence[int]]) -> list[Atom]:
+def _rows(*lengths: int) -> tuple[tuple[int, int], ...]:
+    """List the centres of rows of rings, each of which is centred on the one before."""
+    return tuple(
+        (i - (length + j - lengths[0]) // 2, j)
+        for j, length in enumerate(lengths)
+        for i in range(length)
+    )
+
+
+_FLAKES = {
+    4: RING_CENTRES["dibenzopyrene"],
+    7: RING_CENTRES["hexabenzocoronene"],
+    10: _rows(3, 4, 3),
+    13: _rows(4, 5, 4),
+    19: _rows(3, 4, 5, 4, 3),
+}
+"""Compact, fully benzenoid flakes of graphene, by their number of Clar rings."""
+
+
+def honeycomb(centres: str | int | Iterable[Sequence[int]]) -> list[Atom]:
     r"""Build the hydrocarbon with a benzene ring at each centre, as a PySCF atom list in Å.
 
     Rings at neighbouring centres are joined by a bond, and every other carbon carries a
@@ -35,9 +54,11 @@ def honeycomb(centres: str | Iterable[Sequence[int]]) -> list[Atom]:
 
     Parameters
     ----------
-    centres : str or iterable of (int, int)
+    centres : str, int or iterable of (int, int)
         Ring centres, in two lattice vectors three C–C bonds long and 60° apart.
         Or a name: "biphenyl", "triphenylene", "dibenzopyrene" or "hexabenzocoronene".
+        Or the number of Clar rings of a compact graphene flake: 4 (dibenzopyrene),
+        7 (hexabenzocoronene), 10 (C₆₀H₂₂), 13 (C₇₈H₂₆) or 19 (C₁₁₄H₃₀).
 
     Returns
     -------
@@ -48,7 +69,7 @@ def honeycomb(centres: str | Iterable[Sequence[int]]) -> list[Atom]:
     Raises
     ------
     InputError
-        If the name is unknown, or a centre is repeated or is not two whole numbers.
+        If the name or number is unknown, or a centre is repeated or is not two whole numbers.
 
     Examples
     --------
@@ -80,8 +101,12 @@ def _position(i: int, j: int, k: int, radius: float) -> tuple[float, float, floa
 
 
 def _rings(centres: object) -> list[tuple[int, int]]:
-    """Check the ring centres, or look them up by name."""
-    example = f"give pairs of whole numbers, or one of {', '.join(RING_CENTRES)}"
+    """Check the ring centres, or look them up by name or number."""
+    known = ", ".join(map(str, [*RING_CENTRES, *_FLAKES]))
+    example = f"give pairs of whole numbers, or one of {known}"
+    n_rings = whole_number(centres)
+    if n_rings in _FLAKES:
+        return list(_FLAKES[n_rings])
     if isinstance(centres, str) and centres.lower() in RING_CENTRES:
         return list(RING_CENTRES[centres.lower()])
     if isinstance(centres, str) or not isinstance(centres, Iterable):

@@ -6,7 +6,7 @@ from typing import NamedTuple
 import numpy as np
 import scipy.linalg
 
-from tn_cluster.hamiltonian import Hamiltonian
+from tn_cluster.hamiltonian import Hamiltonian, blocks, factorised
 
 # The Jacobi sweeps of the Edmiston–Ruedenberg localisation. Gains are in Σ (ii|ii), in hartree.
 _MOST_SWEEPS = 50
@@ -44,11 +44,52 @@ class _Orbitals(NamedTuple):
     irreps: np.ndarray
 
 
-def transformed(eri: np.ndarray, *orbitals: np.ndarray) -> np.ndarray:
-    """Transform (pq|rs), each index to the columns of one of the four matrices `orbitals`."""
-    for columns in orbitals:  # Each pass moves the leading index to the end.
-        eri = eri.reshape(len(columns), -1).T @ columns
-    return eri.reshape([columns.shape[1] for columns in orbitals])
+class _DensePairs:
+    """The integrals among the orbitals that are being localised, with four indices."""
+
+    def __init__(self, ham: Hamiltonian, columns: np.ndarray) -> None:
+        self._eri = blocks.transformed_eri(ham, columns, columns, columns, columns)
+
+    def mixing_terms(self, i: int, j: int) -> tuple[float, float]:
+        """Mixing i and j by the angle θ raises Σ (ii|ii) by a (1 − cos 4θ) + b sin 4θ."""
+        eri = self._eri
+        a = eri[i, j, i, j] - (eri[i, i, i, i] + eri[j, j, j, j] - 2 * eri[i, i, j, j]) / 4
+        return a, eri[i, i, i, j] - eri[j, j, i, j]
+
+    def rotate(self, pair: list[int], givens: np.ndarray) -> None:
+        for axis in range(4):
+            view = np.moveaxis(self._eri, axis, -1)
+            view[..., pair] = view[..., pair] @ givens
+
+    def coulomb(self, charges: np.ndarray) -> np.ndarray:
+        """Compute Σ (pq|rs) charges[rs, i]."""
+        return self._eri.reshape(len(charges), -1) @ charges
+
+
+class _FactorisedPairs:
+    """The same, from three-index factors."""
+
+    def __init__(self, factors: np.ndarray, columns: np.ndarray) -> None:
+        self._factors = factorised.transformed(factors, columns, columns)
+
+    def mixing_terms(self, i: int, j: int) -> tuple[float, float]:
+        overlap = self._factors[i, j]
+        difference = self._factors[i, i] - self._factors[j, j]
+        return overlap @ overlap - difference @ difference / 4, difference @ overlap
+
+    def rotate(self, pair: list[int], givens: np.ndarray) -> None:
+        self._factors[pair] = np.tensordot(givens.T, self._factors[pair], 1)
+        self._factors[:, pair] = givens.T @ self._factors[:, pair]
+
+    def coulomb(self, charges: np.ndarray) -> np.ndarray:
+        by_pair = self._factors.reshape(len(charges), -1)
+        return by_pair @ (by_pair.T @ charges)
+
+
+def _pairs_of(ham: Hamiltonian, columns: np.ndarray) -> _DensePairs | _FactorisedPairs:
+    if ham._factors is None:
+        return _DensePairs(ham, columns)
+    return _FactorisedPairs(ham._factors, columns)
 
 
 def edmiston_ruedenberg(ham: Hamiltonian, columns: np.ndarray) -> np.ndarray:
@@ -58,17 +99,17 @@ def edmiston_ruedenberg(ham: Hamiltonian, columns: np.ndarray) -> np.ndarray:
         return columns
     # Symmetric orbitals are a saddle point, so start a little off them.
     u = np.linalg.qr(np.eye(size) + 0.01 * np.random.default_rng(0).normal(size=(size, size))).Q
-    start = columns @ u
-    eri = transformed(ham.eri, start, start, start, start)
+    integrals = _pairs_of(ham, columns @ u)
     for _ in range(_MOST_SWEEPS):
         sweep_gain = 0.0
         for i, j in combinations(range(size), 2):
-            # Mixing i and j by the angle θ raises the sum by a (1 − cos 4θ) + b sin 4θ.
-            a = eri[i, j, i, j] - (eri[i, i, i, i] + eri[j, j, j, j] - 2 * eri[i, i, j, j]) / 4
-            b = eri[i, i, i, j] - eri[j, j, i, j]
+            a, b = integrals.mixing_terms(i, j)
             gain = a + np.hypot(a, b)
             if gain > _LEAST_GAIN_OF_A_PAIR:
-                _rotate_pair(u, eri, [i, j], np.arctan2(b, -a) / 4)
+                angle = np.arctan2(b, -a) / 4
+                givens = np.array([[np.cos(angle), -np.sin(angle)], [np.sin(angle), np.cos(angle)]])
+                u[:, [i, j]] = u[:, [i, j]] @ givens
+                integrals.rotate([i, j], givens)
                 sweep_gain += gain
         if sweep_gain < _LEAST_GAIN_OF_A_SWEEP:
             break
@@ -88,22 +129,13 @@ def on_atoms(ham: Hamiltonian, columns: np.ndarray) -> np.ndarray:
     if size <= _MOST_BY_SWEEPS:
         return edmiston_ruedenberg(ham, columns)
 
-    eri = transformed(ham.eri, columns, columns, columns, columns).reshape(size**2, -1)
+    integrals = _pairs_of(ham, columns)
     u = np.linalg.qr(np.eye(size) + 0.01 * np.random.default_rng(0).normal(size=(size, size))).Q
     for _ in range(_GRADIENT_STEPS):
         charges = (u[:, None] * u).reshape(size**2, size)
-        coulomb = (eri @ charges).reshape(size, size, size)  # (pq|ii)
+        coulomb = integrals.coulomb(charges).reshape(size, size, size)  # (pq|ii)
         u = scipy.linalg.polar(np.einsum("pqi,qi->pi", coulomb, u))[0]
     return columns @ u
-
-
-def _rotate_pair(u: np.ndarray, eri: np.ndarray, pair: list[int], angle: float) -> None:
-    """Mix two orbitals in place: in the columns of `u`, and in each index of `eri`."""
-    givens = np.array([[np.cos(angle), -np.sin(angle)], [np.sin(angle), np.cos(angle)]])
-    u[:, pair] = u[:, pair] @ givens
-    for axis in range(4):
-        view = np.moveaxis(eri, axis, -1)
-        view[..., pair] = view[..., pair] @ givens
 
 
 def bonds(ham: Hamiltonian, densities: np.ndarray, keep_symmetry: bool = False) -> BondOrbitals:
@@ -123,7 +155,7 @@ def bonds(ham: Hamiltonian, densities: np.ndarray, keep_symmetry: bool = False) 
             orbitals[:, alike] = edmiston_ruedenberg(ham, orbitals[:, alike])
 
     filled = orbitals[:, :n_filled]
-    exchange = np.einsum("pi,pqrs,ri->iqs", filled, ham.eri, filled, optimize=True)
+    exchange = blocks.exchange_operators(ham, filled)
     columns = [orbitals[:, :n_occupied]]
     bond_of = list(range(n_filled)) + [-1] * (n_occupied - n_filled)
     empty = _Orbitals(orbitals[:, n_occupied:], natural.irreps[n_occupied:])

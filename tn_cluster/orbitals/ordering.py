@@ -4,7 +4,7 @@ from collections.abc import Sequence
 
 import numpy as np
 
-from tn_cluster.hamiltonian import Hamiltonian
+from tn_cluster.hamiltonian import Hamiltonian, blocks
 from tn_cluster.runtime.finite import finite
 
 _HOPPING_SHARE = 1e-7
@@ -16,12 +16,12 @@ _ROUNDING = 1e-12
 
 def interaction_weights(ham: Hamiltonian) -> np.ndarray:
     """Measure how strongly two orbitals interact, by their squared hopping and exchange."""
-    return ham.h1**2 + np.einsum("pqqp->pq", ham.eri) ** 2
+    return ham.h1**2 + blocks.exchange_integrals(ham) ** 2
 
 
 def fiedler_order(ham: Hamiltonian) -> np.ndarray:
     """Sort by the Fiedler vector of the exchange matrix (Barcza et al., PRA 83, 012508)."""
-    weights = np.abs(np.einsum("pqqp->pq", ham.eri)) + _HOPPING_SHARE * np.abs(ham.h1)
+    weights = np.abs(blocks.exchange_integrals(ham)) + _HOPPING_SHARE * np.abs(ham.h1)
     fiedler_vector = _laplacian_modes(weights)[:, min(1, ham.norb - 1)]
     return np.argsort(fiedler_vector, kind="stable")
 

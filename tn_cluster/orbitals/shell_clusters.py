@@ -2,6 +2,7 @@
 
 import numpy as np
 
+from tn_cluster.hamiltonian import blocks
 from tn_cluster.orbitals import graph
 from tn_cluster.orbitals.centres import OpenShells, mean_within
 from tn_cluster.orbitals.clusters import Clusters
@@ -48,7 +49,7 @@ def shell_clusters(shells: OpenShells, max_size: int) -> Clusters:
 
     weights = shells.exchange
     if given:
-        weights = np.einsum("pqqp->pq", shells.ham.rotated(shells.rotation.T).eri)
+        weights = blocks.exchange_integrals(shells.ham.rotated(shells.rotation.T))
     clusters = Clusters(
         [listed[cluster] for cluster in order],
         tuple((int(n_alpha[cluster]), int(n_beta[cluster])) for cluster in order),

@@ -5,7 +5,7 @@ from typing import NamedTuple, Protocol, cast
 
 import numpy as np
 
-from tn_cluster.hamiltonian import Hamiltonian, hartree_fock
+from tn_cluster.hamiltonian import Hamiltonian, blocks, hartree_fock
 from tn_cluster.runtime.checks import choice
 from tn_cluster.runtime.errors import InputError
 
@@ -62,13 +62,14 @@ def pair_correlation(ham: Hamiltonian, densities: np.ndarray) -> OrbitalWeights:
     gaps = np.maximum(orbital_energies[empty] - orbital_energies[filled, None], _SMALLEST_GAP)
     chances = np.outer(filling[filled], 1 - filling[empty]) * (filled[:, None] != empty)
 
-    iajb = (filled, empty, filled, empty)
-    amplitudes = ham.eri[np.ix_(*iajb)] / np.add.outer(gaps, gaps)
-    squares = amplitudes**2 * np.multiply.outer(chances, chances)
     weights = np.zeros_like(ham.h1)
-    for first, second in combinations(range(4), 2):
-        other_axes = tuple(axis for axis in range(4) if axis not in (first, second))
-        weights[np.ix_(iajb[first], iajb[second])] += squares.sum(other_axes)
+    for some, integrals in blocks.excitation_slabs(ham, filled, empty):
+        iajb = (filled[some], empty, filled, empty)
+        amplitudes = integrals / np.add.outer(gaps[some], gaps)
+        squares = amplitudes**2 * np.multiply.outer(chances[some], chances)
+        for first, second in combinations(range(4), 2):
+            other_axes = tuple(axis for axis in range(4) if axis not in (first, second))
+            weights[np.ix_(iajb[first], iajb[second])] += squares.sum(other_axes)
     return OrbitalWeights("pair correlation", weights + weights.T)
 
 
@@ -85,7 +86,7 @@ def _bonding(ham: Hamiltonian, densities: np.ndarray) -> OrbitalWeights:
 
 
 def _exchange(ham: Hamiltonian) -> OrbitalWeights:
-    exchange = np.abs(np.einsum("pqqp->pq", ham.eri))
+    exchange = np.abs(blocks.exchange_integrals(ham))
     has_exchange = (exchange - np.diag(exchange.diagonal())).any()
     # A lattice has no exchange integrals, only the exchange that hopping makes.
     return OrbitalWeights("exchange", exchange if has_exchange else ham.h1**2)

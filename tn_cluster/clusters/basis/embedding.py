@@ -5,7 +5,7 @@ from collections.abc import Sequence
 import numpy as np
 
 from tn_cluster.hamiltonian import Hamiltonian, hartree_fock
-from tn_cluster.orbitals.localise import transformed
+from tn_cluster.hamiltonian.blocks import transformed
 
 _UNENTANGLED = 1e-4
 """An orbital that is this close to full or empty is left out of the bath."""

@@ -3,14 +3,14 @@
 from __future__ import annotations
 
 import logging
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
-from typing import NamedTuple
+from typing import TYPE_CHECKING, NamedTuple
 
 import numpy as np
 from numpy.typing import ArrayLike
 
-from tn_cluster.hamiltonian import checks
+from tn_cluster.hamiltonian import checks, factorised
 from tn_cluster.hamiltonian.frame import Dipole, fingerprint
 from tn_cluster.hamiltonian.pyscf.aliases import CASObject, CASSolver, Molecule, SCFObject
 from tn_cluster.hamiltonian.pyscf.checks import (
@@ -21,6 +21,10 @@ from tn_cluster.hamiltonian.pyscf.checks import (
     require_restricted,
 )
 from tn_cluster.runtime.errors import InputError
+from tn_cluster.runtime.machine import memory
+
+if TYPE_CHECKING:
+    from pyscf.df import DF
 
 logger = logging.getLogger(__name__)
 
@@ -33,6 +37,17 @@ _DOUBLY_OCCUPIED = 1.5
 _MAX_MISSING_ELECTRONS = 0.9
 """Orbitals that miss more of the SCF's electrons than this have left out an occupied one."""
 
+_MOST_WRITTEN_OUT = 48
+"""The fitted integrals of more orbitals than this are kept as factors."""
+
+_AUXILIARY_BLOCK = 64
+
+
+class Fitted(NamedTuple):
+    """Density-fitted integrals, as their factors."""
+
+    packed: np.ndarray  # (pair p ≥ q, P)
+
 
 @dataclass(frozen=True)
 class ActiveSpace:
@@ -43,7 +58,7 @@ class ActiveSpace:
     """
 
     h1: np.ndarray
-    eri: np.ndarray
+    eri: np.ndarray | Fitted
     ecore: float
     nelec: tuple[int, int]
     orbsym: tuple[int, ...] | None
@@ -54,7 +69,7 @@ class _Repulsion(NamedTuple):
     """What an active space needs of the two-electron integrals."""
 
     core_field: np.ndarray  # J − K/2 of the core, over atomic orbitals.
-    eri: np.ndarray  # (pq|rs) over the active orbitals, packed.
+    eri: np.ndarray | Fitted  # (pq|rs) over the active orbitals, packed.
 
 
 def active_space(
@@ -102,7 +117,6 @@ def _from_scf(mf: SCFObject, mo_coeff: ArrayLike | None, frozen: int) -> ActiveS
         )
     core = mo[:, :ncore]
     active = mo[:, ncore:]
-    checks.require_memory(active.shape[1])
 
     hcore = checks.real_array(mf.get_hcore(), "The core Hamiltonian")
     # With its orbitals beside it, fitted exchange is several times cheaper.
@@ -124,18 +138,64 @@ def _repulsion(mf: SCFObject, core_density: np.ndarray, active: np.ndarray) -> _
 
     fitting = getattr(mf, "with_df", None)
     get_jk = mf.get_jk
+    eri: np.ndarray | Fitted
     if isinstance(fitting, df.DF) and not getattr(mf, "only_dfj", False):
-        eri = fitting.ao2mo(active)
-    elif fitting is not None:
-        logger.info("The SCF approximates J and K differently; using exact integrals for both.")
-        eri = ao2mo.full(mf.mol, active)
-        get_jk = scf.hf.get_jk
+        eri = _fitted_eri(fitting, active)
     else:
-        eri = ao2mo.full(mf.mol if mf._eri is None else mf._eri, active)
+        checks.require_memory(active.shape[1])
+        source = mf.mol if mf._eri is None else mf._eri
+        if fitting is not None:
+            logger.info("The SCF approximates J and K differently; using exact integrals for both.")
+            source = mf.mol
+            get_jk = scf.hf.get_jk
+        eri = symmetrised(ao2mo.full(source, active), active.shape[1])
     if not core_density.any():
         return _Repulsion(np.zeros_like(core_density), eri)
     coulomb, exchange = get_jk(mf.mol, core_density)
     return _Repulsion(coulomb - 0.5 * exchange, eri)
+
+
+def _fitted_eri(fitting: DF, active: np.ndarray) -> np.ndarray | Fitted:
+    """The fitted (pq|rs) of a few orbitals, packed 4-fold, or the factors of many."""
+    norb = active.shape[1]
+    if norb <= _MOST_WRITTEN_OUT and 12 * norb**4 < memory.budget():
+        return symmetrised(fitting.ao2mo(active), norb)
+    rank = fitting.get_naoaux()
+    factorised.require_memory(norb, rank, 1, "A Hamiltonian")
+    packed = np.empty((norb * (norb + 1) // 2, rank))
+    start = 0
+    for block in _factor_blocks(fitting, active):
+        packed[:, start : start + block.shape[1]] = block
+        start += block.shape[1]
+    return Fitted(factorised.compressed(packed))
+
+
+def _factor_blocks(fitting: DF, active: np.ndarray) -> Iterator[np.ndarray]:
+    """Yield the factors over the active orbitals as (pair p ≥ q, P), for some P at a time."""
+    from pyscf.ao2mo import _ao2mo
+
+    from tn_cluster.hamiltonian.pyscf.screened_fitting import ScreenedFitting
+
+    norb = active.shape[1]
+    if isinstance(fitting, ScreenedFitting):
+        for half in fitting.half_transformed(active):
+            yield np.tensordot(active.T, half, 1)[np.tril_indices(norb)]
+        return
+    orbitals = np.asfortranarray(active)
+    for block in fitting.loop(_AUXILIARY_BLOCK):
+        yield _ao2mo.nr_e2(block, orbitals, (0, norb, 0, norb), aosym="s2", mosym="s2").T
+
+
+def _cas_eri(mc: CASObject, active: np.ndarray) -> np.ndarray | Fitted:
+    """A CAS object's own (pq|rs), packed 4-fold or as factors."""
+    from pyscf import df
+    from pyscf.mcscf.df import _DFCAS
+
+    is_fitted = isinstance(mc, _DFCAS) and isinstance(mc.with_df, df.DF)
+    if is_fitted and mc.ncas > _MOST_WRITTEN_OUT:
+        return _fitted_eri(mc.with_df, active)
+    checks.require_memory(mc.ncas)
+    return symmetrised(mc.get_h2eff(active), mc.ncas)
 
 
 def _from_cas(mc: CASObject, mo_coeff: ArrayLike | None, frozen: int) -> ActiveSpace:
@@ -158,7 +218,7 @@ def _from_cas(mc: CASObject, mo_coeff: ArrayLike | None, frozen: int) -> ActiveS
         )
     core = mo[:, : mc.ncore]
     active = mo[:, mc.ncore : mc.ncore + mc.ncas]
-    checks.require_memory(mc.ncas)
+    eri = _cas_eri(mc, active)
     state_settings = ("wfnsym", "ss_value", "state")
     if any(getattr(mc.fcisolver, name, None) is not None for name in state_settings):
         logger.warning(
@@ -169,7 +229,7 @@ def _from_cas(mc: CASObject, mo_coeff: ArrayLike | None, frozen: int) -> ActiveS
     h1, ecore = mc.get_h1eff(mo)
     return ActiveSpace(
         h1=h1,
-        eri=mc.get_h2eff(active),
+        eri=eri,
         ecore=ecore,
         nelec=solver_electrons(mc.fcisolver, mc.nelecas, mc.mol.spin),
         orbsym=_irreps(mc._scf, active),

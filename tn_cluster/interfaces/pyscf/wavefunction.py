@@ -11,12 +11,12 @@ from numpy.typing import DTypeLike
 from pyscf.fci import direct_spin1
 
 import tn_cluster as tnc
+from tn_cluster.hamiltonian.blocks import transformed
 from tn_cluster.interfaces.pyscf.solver_caller import ActiveOrbitals
 from tn_cluster.mps.result import DMRGResult
 from tn_cluster.network.measure.densities import Densities, Wanted, densities, transition_densities
 from tn_cluster.network.rotation.fci import rotated_fci
 from tn_cluster.network.states.forms import PlainState
-from tn_cluster.orbitals.localise import transformed
 from tn_cluster.runtime.machine import memory
 from tn_cluster.runtime.machine.threads import threaded
 from tn_cluster.runtime.results.labels import Irrep

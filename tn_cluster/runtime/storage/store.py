@@ -29,7 +29,7 @@ from tn_cluster.runtime.errors import InputError
 from tn_cluster.runtime.results.labels import Irrep
 from tn_cluster.runtime.storage import hdf5
 
-VERSION = 4
+VERSION = 5
 
 RECORDS = {
     "Step": "runtime.results.progress.Step",
@@ -129,8 +129,7 @@ class _Encoder:
             return {"array": self._array_name(value)}
         tag = record_name(value)
         if tag is not None:
-            fields = _field_names(type(value))
-            return {tag: {field: self.encode(getattr(value, field)) for field in fields}}
+            return {tag: {name: self.encode(field) for name, field in _fields(value).items()}}
         if isinstance(value, dict):
             return {"dict": [[self.encode(key), self.encode(item)] for key, item in value.items()]}
         if isinstance(value, tuple):
@@ -181,6 +180,14 @@ def _decode_record(
     record = object.__new__(record_type)
     record.__setstate__(fields)
     return record
+
+
+def _fields(record: object) -> dict[str, object]:
+    """Give the saved fields of a record. One with `__getstate__` chooses them, as for a pickle."""
+    if "__getstate__" in vars(type(record)):
+        state: Any = record.__getstate__()
+        return {name: state[name] for name in _field_names(type(record))}
+    return {name: getattr(record, name) for name in _field_names(type(record))}
 
 
 def _field_names(record_type: type) -> list[str]:

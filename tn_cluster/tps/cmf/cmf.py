@@ -11,7 +11,7 @@ from typing import NamedTuple
 import numpy as np
 
 from tn_cluster.hamiltonian import Hamiltonian, hartree_fock
-from tn_cluster.hamiltonian.integrals import checked_hamiltonian, replaced
+from tn_cluster.hamiltonian.integrals import checked_hamiltonian, replaced, with_factors_if_large
 from tn_cluster.hamiltonian.target import Target
 from tn_cluster.orbitals.atomic import atomic_clusters
 from tn_cluster.orbitals.clustering import bonded_clusters, find_clusters
@@ -122,6 +122,8 @@ def cmf(
     _check_guess(guess, ham)
     options = _CMFOptions(bool(optimize_orbitals), bool(spin_averaged), max_steps, progbar)
     chooses_clusters = clusters is None and guess is None
+    if optimize_orbitals:
+        ham = with_factors_if_large(ham)
 
     # Minimise the energy of one product state, and take the lowest of the wanted spin and irrep.
     has_open_shells = False

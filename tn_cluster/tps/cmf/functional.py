@@ -18,8 +18,33 @@ from tn_cluster.clusters.basis.local import LocalHamiltonian, SingleExcitations
 from tn_cluster.clusters.basis.partition import FockConfiguration, Partition
 from tn_cluster.clusters.terms import meanfield
 from tn_cluster.hamiltonian import Hamiltonian, hartree_fock
-from tn_cluster.orbitals.localise import transformed
+from tn_cluster.hamiltonian.blocks import transformed
+from tn_cluster.hamiltonian.integrals import eri_among
 from tn_cluster.runtime.finite import finite
+
+
+class ClusterIntegrals(NamedTuple):
+    """The two-electron integrals that one cluster's cumulant meets."""
+
+    inside: np.ndarray  # (pq|rs), all in the cluster.
+    three_inside: np.ndarray  # (pq|ra), with a any orbital of the Hamiltonian.
+
+
+def cluster_integrals(ham: Hamiltonian, orbitals: Sequence[np.ndarray]) -> list[ClusterIntegrals]:
+    """Transform the integrals to the orbitals of each cluster, which are given as columns."""
+    norb = ham.norb
+    integrals = []
+    for u in orbitals:
+        one_index = u.T @ ham._repulsion.reshape(norb, -1)
+        two_indices = u.T @ one_index.reshape(u.shape[1], norb, -1)
+        if ham._factors is None:
+            three_inside = u.T @ two_indices.reshape(*two_indices.shape[:2], norb, norb)
+        else:
+            three_inside = np.tensordot(
+                two_indices, one_index.reshape(u.shape[1], norb, -1), (2, 2)
+            )
+        integrals.append(ClusterIntegrals(three_inside @ u, three_inside))
+    return integrals
 
 
 @dataclass(frozen=True, eq=False)
@@ -40,16 +65,8 @@ class ClusterFrame:
         return [self.rotation[:, list(cluster)] for cluster in self.partition]
 
     @cached_property
-    def three_index_eris(self) -> list[np.ndarray]:
-        """Each cluster's (pq|ra), with p, q and r in the cluster and a any orbital of `ham`."""
-        norb = self.ham.norb
-        first_index = np.hstack(self.orbitals).T @ self.ham.eri.reshape(norb, -1)
-        starts = np.cumsum([len(cluster) for cluster in self.partition[:-1]])
-        eris = []
-        for one_index, u in zip(np.split(first_index, starts), self.orbitals, strict=True):
-            two_indices = u.T @ one_index.reshape(-1, norb, norb**2)
-            eris.append(u.T @ two_indices.reshape(len(one_index), -1, norb, norb))
-        return eris
+    def _integrals(self) -> list[ClusterIntegrals]:
+        return cluster_integrals(self.ham, self.orbitals)
 
     @cached_property
     def cluster_eris(self) -> list[np.ndarray]:
@@ -57,9 +74,9 @@ class ClusterFrame:
         blocks = [self.rotation[meanfield.block(cluster)] for cluster in self.partition]
         mixes_clusters = sum(map(np.count_nonzero, blocks)) != np.count_nonzero(self.rotation)
         if mixes_clusters:
-            return [eri @ u for eri, u in zip(self.three_index_eris, self.orbitals, strict=True)]
+            return [integrals.inside for integrals in self._integrals]
         return [
-            transformed(self.ham.eri[np.ix_(cluster, cluster, cluster, cluster)], u, u, u, u)
+            transformed(eri_among(self.ham, cluster), u, u, u, u)
             for cluster, u in zip(self.partition, blocks, strict=True)
         ]
 
@@ -157,7 +174,7 @@ class ProductState:
         gradient = np.empty_like(frame.rotation)
         for cluster, u in enumerate(frame.orbitals):
             mean_field = (fock_matrices @ u @ self.densities[cluster]).sum(0)
-            eri = frame.three_index_eris[cluster].reshape(-1, len(u))
+            eri = frame._integrals[cluster].three_inside.reshape(-1, len(u))
             correlation = eri.T @ self._cumulants[cluster].reshape(len(eri), -1)
             gradient[:, list(frame.partition[cluster])] = 2 * (mean_field + correlation)
         return gradient

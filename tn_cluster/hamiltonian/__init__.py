@@ -3,6 +3,7 @@
 | Subject | Modules |
 |---|---|
 | `Hamiltonian`, and which orbitals it is in | `integrals`, `checks`, `frame` |
+| Parts of its integrals, whether it holds all n⁴ or their factors | `blocks`, `factorised` |
 | Integrals and geometries | `pyscf`, `fcidump`, `lattice`, `xyz` |
 | Symmetry | `symmetry`, `point_group`, `momentum` |
 | The states that a solver is asked for | `target`, `pyscf.cas_state` |

@@ -11,6 +11,7 @@ from typing import NamedTuple
 
 import numpy as np
 
+from tn_cluster.hamiltonian import checks
 from tn_cluster.hamiltonian.fcidump.graph import components
 
 TOLERANCE = 1e-6
@@ -62,6 +63,7 @@ def real_orbitals(h1: np.ndarray, eri: np.ndarray) -> RealOrbitals | None:
     The transformation is unitary whatever S is found, so the spectrum is kept. What it must show
     is that the new integrals are real and symmetric.
     """
+    checks.require_memory(len(h1), "Making real an FCIDUMP file", copies=2)
     conjugation = _conjugation(h1, eri)
     tolerance = TOLERANCE * max(1.0, eri.max(), -eri.min())
     for noise in _NOISE_LEVELS:

@@ -89,6 +89,7 @@ def fitted_scf(mol: Molecule, auxbasis: str | None = None, *, max_cycle: int = 5
     mf._keys = {*mf._keys, "check_convergence"}  # Or PySCF warns that it is overwritten.
     fitting.exchange_precision = np.float32 if max_cycle > 1 else np.float64
     mf.run(check_convergence=has_converged, conv_check=False, max_cycle=max_cycle)
+    fitting.exchange_precision = np.float64
     del mf.check_convergence, mf.conv_check, mf._keys  # A later run is PySCF's own.
     if not mf.converged:
         message = f"The SCF did not converge in {max_cycle} cycles; raise max_cycle."

@@ -84,9 +84,9 @@ class ScreenedFitting(df.DF):
             whole = df.DF(self.mol, self.auxbasis)
             return whole.get_jk(dm, hermi, with_j, with_k, direct_scf_tol, omega)
         self._built()
-        if hermi != 1 or np.iscomplexobj(dm):
-            return super().get_jk(dm, hermi, with_j, with_k, direct_scf_tol)
         densities = np.reshape(np.asarray(dm), (-1, self.mol.nao, self.mol.nao))
+        if np.iscomplexobj(dm) or not np.allclose(densities, densities.mT, rtol=0, atol=1e-12):
+            return super().get_jk(dm, hermi, with_j, with_k, direct_scf_tol)
         coulomb = exchange = None
         if with_j:
             coulomb = np.reshape([self._coulomb(density) for density in densities], np.shape(dm))

@@ -9,7 +9,6 @@ pair p ≥ q. Nothing here but `expanded` makes an array of n⁴ numbers.
 from collections.abc import Callable
 
 import numpy as np
-import scipy.linalg
 
 from tn_cluster.hamiltonian import checks
 from tn_cluster.runtime.machine import memory
@@ -155,6 +154,8 @@ def _cholesky(
 
     Return the factor, with a row for each of the matrix's, or None if it passes `max_rank`.
     """
+    import scipy.linalg
+
     residual = diagonal.copy()
     vectors = np.zeros((max(max_rank, 1), len(diagonal)))  # Unused rows take no memory.
     rank = 0

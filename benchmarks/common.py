@@ -115,7 +115,12 @@ def rings(ham: tnc.Hamiltonian) -> list[range]:
 def warm_up() -> None:
     """Import everything and load the compiled kernels, on a system too small to matter."""
     ham = tnc.hubbard([(i, i + 1) for i in range(7)], 1.0, 4.0, nelec=8)
-    tnc.tpsci(tnc.cmf(ham, [range(4), range(4, 8)]), 1e-7)
+    ref = tnc.cmf(ham, [range(4), range(4, 8)])
+    tnc.tpsci(ref, 1e-9)
+    tnc.tpsci(ref, 1e-12, spin=0, tucker=0)
+    # The short way to a tolerance starts above 12 orbitals.
+    dimers = tnc.hubbard([(i, i + 1) for i in range(13)], ([1.0, 0.1] * 7)[:-1], 1.0, nelec=14)
+    tnc.tpsci(dimers, tolerance=1e-3)
 
 
 def in_fresh_process(function: Callable[..., T], *args: Any, **environment: str) -> T:

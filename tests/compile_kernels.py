@@ -9,8 +9,9 @@ from unittest import mock
 from pyscf import gto
 
 import tn_cluster as tnc
-from tests.systems import irregular_hydrogens
+from tests.systems import h6, irregular_hydrogens
 from tn_cluster.tps.rungs import common_space
+from tn_cluster.tps.selection import scouting
 
 CLUSTERS = [[0, 1], [2, 3], [4, 5]]
 
@@ -21,6 +22,8 @@ def compile_tps():
     tnc.tpsci(reference, 1e-4, nroots=2)
     tnc.cepa(reference)
     compile_spin()
+    with mock.patch.object(scouting, "SMALL_SYSTEM", 0):
+        tnc.tpsci(tnc.cmf(h6(), CLUSTERS), tolerance=1e-3)
 
 
 def compile_spin():

@@ -36,7 +36,16 @@ ORDER = {
         "measure",
         "convert",
     ],
-    "tps": ["cmf", "truncation", "problem", "selection", "tucker pt2", "rungs", "tpsci cepa"],
+    "tps": [
+        "cmf",
+        "truncation",
+        "problem",
+        "selection",
+        "tucker pt2",
+        "rungs",
+        "isolated",
+        "tpsci cepa",
+    ],
     "mps": [
         "conserved result settings target",
         "guess monitor",

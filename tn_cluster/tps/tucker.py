@@ -8,15 +8,10 @@ from collections.abc import Container, Mapping
 from typing import NamedTuple
 
 import numpy as np
-import scipy.sparse
 
 from tn_cluster.clusters.basis.cluster_basis import ClusterBasis, ClusterSector, SectorStates
-from tn_cluster.clusters.sigma.denominators import (
-    column_environments,
-    environments,
-    reduced_density,
-)
-from tn_cluster.clusters.sigma.tps_space import TPSSpace, ranges
+from tn_cluster.clusters.sigma.tps_space import TPSSpace
+from tn_cluster.clusters.sigma.unfolding import Unfolding
 from tn_cluster.clusters.terms.clustered_hamiltonian import ClusteredHamiltonian
 from tn_cluster.runtime.machine.threads import parallel_map
 from tn_cluster.tps.problem import Solution, TrialVectors
@@ -33,8 +28,6 @@ _FIRST_ORDER_WEIGHT = 1e-4
 
 _SHARE_OF_LEADING = 1e-2
 """However loose the threshold, a product state with this share of a root's largest |c|² stays."""
-
-_ROWS_AT_ONCE = 500
 
 
 def hosvd(
@@ -81,18 +74,14 @@ def densities_of(basis: ClusterBasis, space: TPSSpace, vectors: np.ndarray) -> C
     _ = space.focks, space.widths  # Made once, before the threads ask for them.
 
     def of_cluster(cluster: int) -> ClusterDensities:
-        in_use = space.in_use(cluster)
-        environment = column_environments(space, cluster)
-        slots = space.spread(in_use.slots)
-        states = space.spread(space.states[:, cluster])
+        unfolding = Unfolding(space, cluster)
         densities = {}
-        for slot, sector in enumerate(in_use.sectors):
-            (columns,) = np.nonzero(slots == slot)
-            if not len(columns):
-                continue
-            density = reduced_density(states[columns], environment[columns], vectors[:, columns])
+        for (sector, used), between_used in zip(
+            unfolding.sectors.items(), unfolding.densities(vectors), strict=True
+        ):
             n_states = len(basis[cluster, sector].energies)
-            densities[cluster, sector] = np.pad(density, (0, n_states - len(density)))
+            densities[cluster, sector] = np.zeros((n_states, n_states))
+            densities[cluster, sector][np.ix_(used, used)] = between_used
         return densities
 
     all_densities: ClusterDensities = {}
@@ -186,70 +175,38 @@ def _completed(states: SectorStates, rows: np.ndarray, natural: np.ndarray) -> n
     return factor
 
 
-def in_new_basis(solution: Solution, basis: ClusterBasis, weight: float) -> TrialVectors:
+def in_new_basis(
+    solution: Solution | TrialVectors,
+    basis: ClusterBasis,
+    weight: float,
+    factors: Mapping[ClusterSector, np.ndarray] | None = None,
+) -> TrialVectors:
     """Write the roots in another cluster basis: the core tensor of eq. 21.
 
     The product states with |c|² above `weight` in some root are kept. Nearly all of each root must
     arrive, or another state could be lower in the new space and take its place.
+
+    `factors` may give each sector's ⟨old state|new state⟩, for the leading new states alone.
     """
+
+    def overlaps(cluster_sector: ClusterSector, used: np.ndarray) -> np.ndarray:
+        if factors is not None:
+            return factors[cluster_sector][used]
+        return solution.basis[cluster_sector].vectors[:, used].T @ basis[cluster_sector].vectors
+
     space = solution.space
     vectors = solution.vectors
     for cluster in range(space.states.shape[1]):
         leading_weight = space.weights(vectors).max(axis=1).min()
         # Small coefficients can still add up under the later clusters' rotations.
         floor = min(weight, _SHARE_OF_LEADING * leading_weight) / 30
-        space, vectors = _one_cluster_rotated(space, vectors, cluster, solution.basis, basis, floor)
+        unfolding = Unfolding(space, cluster)
+        matrices = [overlaps((cluster, sector), used) for sector, used in unfolding.sectors.items()]
+        space, vectors = unfolding.rotated(vectors, matrices, floor)
     squares = space.weights(vectors)
     floors = np.minimum(weight, _SHARE_OF_LEADING * squares.max(axis=1, keepdims=True))
     (rows,) = np.nonzero((squares > floors).any(axis=0))
     return TrialVectors(basis, space[rows], vectors[:, space.columns(rows)])
-
-
-def _one_cluster_rotated(
-    space: TPSSpace,
-    vectors: np.ndarray,
-    cluster: int,
-    old_basis: ClusterBasis,
-    new_basis: ClusterBasis,
-    floor: float,
-) -> tuple[TPSSpace, np.ndarray]:
-    """Return the space and its vectors with one cluster in its new states, down to |c|² `floor`."""
-    in_use = space.in_use(cluster)
-    environment = environments(space, cluster)
-    spaces = []
-    coefficients = []
-    for slot, (sector, used) in enumerate(in_use.sectors.items()):
-        (rows,) = np.nonzero((in_use.slots == slot) & (space.widths > 0))
-        if not len(rows):
-            continue
-        old_states = old_basis[cluster, sector].vectors[:, used]
-        overlaps = old_states.T @ new_basis[cluster, sector].vectors
-        # Unfold each root to a matrix: (state and path of the others, old state of this cluster).
-        _, firsts, others = np.unique(environment[rows], return_index=True, return_inverse=True)
-        widths = space.widths[rows[firsts]]
-        starts = np.concatenate([[0], widths.cumsum()])
-        old_state = np.repeat(in_use.numbers[rows] - in_use.starts[slot], widths[others])
-        positions = (ranges(starts[others], widths[others]), old_state)
-        shape = (starts[-1], len(used))
-        columns = space.columns(rows)
-        unfolded = [scipy.sparse.csr_array((root[columns], positions), shape) for root in vectors]
-        for low in range(0, len(firsts), _ROWS_AT_ONCE):
-            high = min(low + _ROWS_AT_ONCE, len(firsts))
-            # (root, state and path of the others, new state)
-            rotated = np.array([root[starts[low] : starts[high]] @ overlaps for root in unfolded])
-            offsets = starts[low:high] - starts[low]
-            weights = np.square(rotated)
-            if widths.max() > 1:
-                weights = np.add.reduceat(weights, offsets, axis=1)
-            other, new_state = np.nonzero(weights.max(axis=0) > floor)
-            part = space[rows[firsts[low + other]]]
-            part.states[:, cluster] = new_state
-            spaces.append(part)
-            n_paths = widths[low + other]
-            coefficients.append(
-                rotated[:, ranges(offsets[other], n_paths), np.repeat(new_state, n_paths)]
-            )
-    return spaces[0].joined(*spaces[1:]), np.hstack(coefficients)
 
 
 class DensityDIIS:

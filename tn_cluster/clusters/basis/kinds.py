@@ -56,6 +56,7 @@ LENGTHS = np.array([kind.length for kind in KINDS])
 CHANGES = np.array([kind.change for kind in KINDS])
 
 
+@cache
 def kind_of(length: int, change: Sector) -> int:
     """Find a kind's position in `KINDS`."""
     return next(i for i, kind in enumerate(KINDS) if (kind.length, kind.change) == (length, change))

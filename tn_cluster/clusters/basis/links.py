@@ -27,7 +27,7 @@ def reached(sector: Sector, kind: int) -> Sector:
 
 
 def links(norb: int, sector: Sector, kind: int) -> np.ndarray:
-    """List the links from the kets in `sector`, as rows (bra, ket, product, sign).
+    """List the links from the kets in `sector`, as rows (bra, ket, product, sign), by product.
 
     The products are counted as in `family(norb, kind)`.
     """

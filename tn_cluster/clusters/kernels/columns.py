@@ -9,11 +9,16 @@ from typing import NamedTuple
 
 import numpy as np
 
-from tn_cluster.clusters.kernels.ladders import apply_components
+from tn_cluster.clusters.kernels.ladders import N_LANES, aligned_rows, apply_components
 from tn_cluster.runtime.machine.jit import hot_kernel, kernel
+from tn_cluster.runtime.machine.lanes import TILE_HEIGHT, tile_of_product
 
 _BATCH = 96
-"""Components applied at a time: enough to fill the vector units, and still in cache."""
+"""Components projected at a time: enough for BLAS to run at speed, and still in cache."""
+
+_MOST_CACHED_VALUES = 1 << 17
+"""Bras that take no more room stay in the cache, and are read as they stand. BLAS would copy them
+for each batch, and most batches are short."""
 
 _N_BUCKETS = 96
 """The powers of two that the sort of the squared norms tells apart."""
@@ -94,6 +99,46 @@ def _store_column(
     return n_kept
 
 
+@hot_kernel
+def _project(applied: np.ndarray, n_jobs: int, bras: np.ndarray, out: np.ndarray) -> None:
+    """Write appliedᵀ bras to `out`, tile by tile. The last tile may overlap the one before it."""
+    n_states = bras.shape[1]
+    for group in range(0, n_states, N_LANES):
+        for job in range(0, n_jobs, TILE_HEIGHT):
+            corner = (job, min(group, n_states - N_LANES))
+            tile_of_product(N_LANES, TILE_HEIGHT, applied, bras, corner, out)
+
+
+@kernel
+def _fill_images(
+    links: np.ndarray,
+    mixing: np.ndarray,
+    bras: np.ndarray,
+    kets: np.ndarray,
+    jobs: np.ndarray,
+    out: np.ndarray,
+) -> None:
+    """Write ⟨bra|component|ket⟩ to `out`, (job, bra), for each (ket, component) in `jobs`.
+
+    `out` has room for whole groups of `N_LANES` jobs.
+    """
+    gathered = aligned_rows(len(kets) + 2 * len(mixing))
+    applied = aligned_rows(len(bras))
+    uses_blas = bras.size > _MOST_CACHED_VALUES or bras.shape[1] < N_LANES
+    batch = np.empty((len(bras) if uses_blas else 0, len(jobs)))
+    for first in range(0, len(jobs), N_LANES):
+        group = jobs[first : first + N_LANES]
+        apply_components(links, mixing, kets, group, gathered, applied)
+        if uses_blas:
+            for determinant in range(len(bras)):
+                for j in range(len(group)):
+                    batch[determinant, first + j] = applied[determinant, j]
+        else:
+            _project(applied, len(group), bras, out[first:])
+    if uses_blas:
+        np.dot(batch.T, bras, out[: len(jobs)])
+
+
 @kernel
 def fill_columns(
     links: tuple[np.ndarray, ...],
@@ -134,12 +179,10 @@ def fill_columns(
     bucket_ends = np.empty(_N_BUCKETS, np.int64)
 
     for kind in range(len(links)):
-        n_determinants, n_states = bras[kind].shape
+        n_states = bras[kind].shape[1]
         if n_states == 0:
             continue
-        gathered = np.empty((len(kets) + len(mixing[kind]), capacity))
-        applied_buffer = np.empty(n_determinants * capacity)
-        projected_buffer = np.empty(n_states * capacity)
+        projected = np.empty((capacity + N_LANES, n_states))
         squares = np.empty(n_states)
         buckets = np.empty(n_states, np.int64)
 
@@ -152,14 +195,10 @@ def fill_columns(
                 rank = out.ranks[first_row + ket, operator]
 
             if n_jobs and (step == n_steps or n_jobs + rank > capacity):
-                applied = applied_buffer[: n_determinants * n_jobs].reshape(n_determinants, n_jobs)
-                projected = projected_buffer[: n_jobs * n_states].reshape(n_jobs, n_states)
                 # Kind 0 is the identity, and its one operator stands for F_I.
                 states = kets if kind else local_images
-                apply_components(
-                    links[kind], mixing[kind], states, jobs[:n_jobs], gathered, applied
-                )
-                np.dot(applied.T, bras[kind], projected)
+                batch = jobs[:n_jobs]
+                _fill_images(links[kind], mixing[kind], bras[kind], states, batch, projected)
                 job = 0
                 for i in range(n_waiting):
                     column = (first_row + waiting[i, 0], waiting[i, 1])

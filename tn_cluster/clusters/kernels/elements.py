@@ -11,13 +11,15 @@ from typing import NamedTuple
 import numpy as np
 
 from tn_cluster.clusters.kernels.contraction import contract, dot
-from tn_cluster.clusters.kernels.ladders import apply_components
+from tn_cluster.clusters.kernels.ladders import BRA, KET, PRODUCT, SIGN
 from tn_cluster.clusters.kernels.signs import fermion_sign
 from tn_cluster.clusters.kernels.tables import Terms, change_code, first_term, rank_above
 from tn_cluster.runtime.machine.jit import hot_kernel, inlined_kernel, kernel
+from tn_cluster.runtime.machine.lanes import sum_of_outer_products
 
-_BATCH = 64
-"""Components applied at a time: enough to fill the vector units, and still in cache."""
+_TILE_BRAS = 4
+_TILE_KETS = 8
+"""Γ is made in tiles of this size, which fit in the vector registers."""
 
 _ROUNDING = 1e-14
 """A smaller integral or matrix element is rounding error."""
@@ -79,29 +81,67 @@ def fill_operator_tensors(
     which is F_I times the kets, are columns over determinants.
     """
     for kind in range(len(links)):
-        width = mixing[kind].shape[1]
-        n_determinants, n_bras = bras[kind].shape
-        n_jobs = kets.shape[1] * width
-        if n_jobs == 0 or n_bras == 0:
-            continue
-        jobs = np.empty((_BATCH, 2), np.int64)  # (ket, component)
-        gathered = np.empty((len(kets) + len(mixing[kind]), _BATCH))
-        applied_buffer = np.empty(n_determinants * _BATCH)
-        projected_buffer = np.empty(n_bras * _BATCH)
-        for first_job in range(0, n_jobs, _BATCH):
-            size = min(_BATCH, n_jobs - first_job)
-            for j in range(size):
-                jobs[j, 0], jobs[j, 1] = divmod(first_job + j, width)
-            applied = applied_buffer[: n_determinants * size].reshape(n_determinants, size)
-            projected = projected_buffer[: n_bras * size].reshape(n_bras, size)
+        if mixing[kind].size and bras[kind].size and kets.size:
             # Kind 0 is the identity, and its one operator stands for F_I.
             states = kets if kind else local_images
-            apply_components(links[kind], mixing[kind], states, jobs[:size], gathered, applied)
-            np.dot(bras[kind].T, applied, projected)
-            for bra in range(n_bras):
-                stored = values[starts[kind] + bra * n_jobs + first_job :]
-                for j in range(size):
-                    stored[j] = projected[bra, j]
+            _fill_kind(links[kind], mixing[kind], bras[kind], states, values[starts[kind] :])
+
+
+@kernel
+def _fill_kind(
+    links: np.ndarray, mixing: np.ndarray, bras: np.ndarray, kets: np.ndarray, out: np.ndarray
+) -> None:
+    """Compute ⟨bra|product|ket⟩ tile by tile, and mix the products into components.
+
+    The links are sorted by product. A tile of bras and kets is summed in vector registers.
+    """
+    n_products, width = mixing.shape
+    n_bras, n_kets = bras.shape[1], kets.shape[1]
+
+    # Where each link finds its bra and its ket in a tile. A tile has the kets with both signs.
+    pairs = np.empty((len(links), 2), np.int64)
+    ends = np.zeros(n_products + 1, np.int64)
+    for row in range(len(links)):
+        pairs[row, 0] = _TILE_BRAS * links[row, BRA]
+        pairs[row, 1] = _TILE_KETS * (2 * links[row, KET] + (links[row, SIGN] < 0))
+        ends[links[row, PRODUCT] + 1] = row + 1
+    for product in range(n_products):
+        ends[product + 1] = max(ends[product + 1], ends[product])
+
+    bra_tiles = np.zeros((-(-n_bras // _TILE_BRAS), len(bras), _TILE_BRAS))
+    for determinant in range(len(bras)):
+        for bra in range(n_bras):
+            bra_tiles[bra // _TILE_BRAS, determinant, bra % _TILE_BRAS] = bras[determinant, bra]
+    ket_tile = np.zeros((len(kets), 2, _TILE_KETS))
+    tile_size = _TILE_BRAS * _TILE_KETS
+    by_product = np.empty((n_products, tile_size))
+    by_component = np.empty((tile_size, width))
+
+    for first_ket in range(0, n_kets, _TILE_KETS):
+        n_in_tile = min(_TILE_KETS, n_kets - first_ket)
+        for determinant in range(len(kets)):
+            for j in range(n_in_tile):
+                ket_tile[determinant, 0, j] = kets[determinant, first_ket + j]
+                ket_tile[determinant, 1, j] = -kets[determinant, first_ket + j]
+        for first_bra in range(0, n_bras, _TILE_BRAS):
+            _sum_tile(pairs, ends, bra_tiles[first_bra // _TILE_BRAS], ket_tile, by_product)
+            np.dot(by_product.T, mixing, by_component)
+            for i in range(min(_TILE_BRAS, n_bras - first_bra)):
+                for j in range(n_in_tile):
+                    start = np.uint64(((first_bra + i) * n_kets + first_ket + j) * width)
+                    for component in range(np.uint64(width)):
+                        out[start + component] = by_component[i * _TILE_KETS + j, component]
+
+
+@hot_kernel
+def _sum_tile(
+    pairs: np.ndarray, ends: np.ndarray, bras: np.ndarray, kets: np.ndarray, out: np.ndarray
+) -> None:
+    """Write ⟨bra|product|ket⟩ to `out`, (product, bra × ket), for the states of one tile."""
+    for product in range(len(out)):
+        span = (ends[product], ends[product + 1])
+        start = product * out.shape[1]
+        sum_of_outer_products(_TILE_KETS, _TILE_BRAS, pairs, span, bras, kets, out, start)
 
 
 @hot_kernel

@@ -13,6 +13,7 @@ A link is one nonzero ⟨bra|product|ket⟩ = ±1 between determinants.
 import numpy as np
 
 from tn_cluster.runtime.machine.jit import hot_kernel, kernel
+from tn_cluster.runtime.machine.lanes import add_product_of_lanes
 
 DAGGER_BIT = 1
 BETA_BIT = 2
@@ -20,6 +21,9 @@ ORBITAL_SHIFT = 2
 
 BRA, KET, PRODUCT, SIGN = range(4)
 """The columns of a table of links."""
+
+N_LANES = 8
+"""The components that are applied at a time."""
 
 
 @hot_kernel
@@ -45,26 +49,30 @@ def _address(strings: np.ndarray, string: int) -> int:
 
 @hot_kernel
 def _string_links(
-    codes: np.ndarray, spin: int, bras: np.ndarray, kets: np.ndarray, out: np.ndarray
-) -> None:
-    """Find the ket string that the `spin` part of each product takes to each bra string.
+    ladders: np.ndarray, spin: int, bras: np.ndarray, kets: np.ndarray, out: np.ndarray
+) -> int:
+    """List the links between strings that the `spin` part of one product makes, and count them.
 
-    `out[bra, product]` becomes ±(ket address + 1), with the sign of the element, or 0 for no ket.
+    A row of `out` becomes (bra address, ket address, sign).
     """
-    for product in range(len(codes)):
-        for bra in range(len(bras)):
-            string = bras[bra]
-            is_odd = 0
-            is_nonzero = True
-            for code in codes[product]:  # Undo the operators, the leftmost first.
-                if code >= 0 and (code >> 1) & 1 == spin:
-                    bit = 1 << (code >> ORBITAL_SHIFT)
-                    is_filled = string & bit != 0
-                    is_nonzero = is_nonzero and is_filled == (code & DAGGER_BIT == 1)
-                    is_odd ^= _parity(string & (bit - 1))  # The electrons in lower orbitals.
-                    string ^= bit
-            sign = 1 - 2 * is_odd
-            out[bra, product] = sign * (_address(kets, string) + 1) if is_nonzero else 0
+    n_links = 0
+    for bra in range(len(bras)):
+        string = bras[bra]
+        is_odd = 0
+        is_nonzero = True
+        for code in ladders:  # Undo the operators, the leftmost first.
+            if code >= 0 and (code >> 1) & 1 == spin:
+                bit = 1 << (code >> ORBITAL_SHIFT)
+                is_filled = string & bit != 0
+                is_nonzero = is_nonzero and is_filled == (code & DAGGER_BIT == 1)
+                is_odd ^= _parity(string & (bit - 1))  # The electrons in lower orbitals.
+                string ^= bit
+        if is_nonzero:
+            out[n_links, 0] = bra
+            out[n_links, 1] = _address(kets, string)
+            out[n_links, 2] = 1 - 2 * is_odd
+            n_links += 1
+    return n_links
 
 
 @kernel
@@ -76,18 +84,25 @@ def find_links(
     bra_beta: np.ndarray,
     nalpha: int,
 ) -> np.ndarray:
-    """List every link as a row (bra, ket, product, sign), sorted by bra.
+    """List every link as a row (bra, ket, product, sign), sorted by product and then by bra.
 
     `codes` holds the products, as (product, 3). The next four arrays are the sorted strings of the
     two sectors, and `nalpha` is the kets' number of α electrons.
     """
-    alpha = np.empty((len(bra_alpha), len(codes)), np.int64)
-    beta = np.empty((len(bra_beta), len(codes)), np.int64)
-    _string_links(codes, np.int64(0), bra_alpha, ket_alpha, alpha)
-    _string_links(codes, np.int64(1), bra_beta, ket_beta, beta)
-
-    signs = np.empty(len(codes), np.int64)
+    alpha = np.empty((len(codes), len(bra_alpha), 3), np.int64)
+    beta = np.empty((len(codes), len(bra_beta), 3), np.int64)
+    counts = np.empty((len(codes), 2), np.int64)
     n_links = 0
+    for product in range(len(codes)):
+        ladders = codes[product]
+        n_alpha_links = _string_links(ladders, np.int64(0), bra_alpha, ket_alpha, alpha[product])
+        n_beta_links = _string_links(ladders, np.int64(1), bra_beta, ket_beta, beta[product])
+        counts[product, 0] = n_alpha_links
+        counts[product, 1] = n_beta_links
+        n_links += n_alpha_links * n_beta_links
+
+    links = np.empty((n_links, 4), np.int32)
+    row = 0
     for product in range(len(codes)):
         # Each β operator passes the α electrons present when it acts. Only parities matter.
         passed = 0
@@ -98,30 +113,35 @@ def find_links(
                 passed += present
             elif code >= 0:
                 present += 1
-        signs[product] = 1 - 2 * (passed & 1)
+        sign = 1 - 2 * (passed & 1)
 
-        n_alpha_links = n_beta_links = 0
-        for a in range(len(bra_alpha)):
-            n_alpha_links += alpha[a, product] != 0
-        for b in range(len(bra_beta)):
-            n_beta_links += beta[b, product] != 0
-        n_links += n_alpha_links * n_beta_links
-
-    links = np.empty((n_links, 4), np.int32)
-    row = 0
-    for a in range(len(bra_alpha)):
-        for b in range(len(bra_beta)):
-            for product in range(len(codes)):
-                both = alpha[a, product] * beta[b, product]
-                if both != 0:
-                    ket_a = abs(alpha[a, product]) - 1
-                    ket_b = abs(beta[b, product]) - 1
-                    links[row, BRA] = a * len(bra_beta) + b
-                    links[row, KET] = ket_a * len(ket_beta) + ket_b
-                    links[row, PRODUCT] = product
-                    links[row, SIGN] = signs[product] if both > 0 else -signs[product]
-                    row += 1
+        for a in range(counts[product, 0]):
+            for b in range(counts[product, 1]):
+                links[row, BRA] = alpha[product, a, 0] * len(bra_beta) + beta[product, b, 0]
+                links[row, KET] = alpha[product, a, 1] * len(ket_beta) + beta[product, b, 1]
+                links[row, PRODUCT] = product
+                links[row, SIGN] = sign * alpha[product, a, 2] * beta[product, b, 2]
+                row += 1
     return links
+
+
+@hot_kernel
+def add_diagonal_elements(links: np.ndarray, states: np.ndarray, out: np.ndarray) -> None:
+    """Add ⟨state|product|state⟩ to `out`, (product, state). `states` is (determinant, state)."""
+    for row in range(len(links)):
+        bra, ket = states[links[row, BRA]], states[links[row, KET]]
+        sums = out[links[row, PRODUCT]]
+        sign = links[row, SIGN]
+        for state in range(len(sums)):
+            sums[state] += sign * bra[state] * ket[state]
+
+
+@kernel
+def aligned_rows(n_rows: int) -> np.ndarray:
+    """Allocate rows of `N_LANES` doubles, each in one line of the cache."""
+    buffer = np.empty((n_rows + 1) * N_LANES)
+    first = -np.int64(buffer.ctypes.data // buffer.itemsize) % N_LANES
+    return buffer[first : first + n_rows * N_LANES].reshape(n_rows, N_LANES)
 
 
 @hot_kernel
@@ -133,44 +153,31 @@ def apply_components(
     gathered: np.ndarray,
     out: np.ndarray,
 ) -> None:
-    """Apply operator components, each a mixture of products, to cluster states.
+    """Apply up to `N_LANES` operator components, each a mixture of products, to cluster states.
 
     `mixing` is (product, component), `kets` is (determinant, state), and each row of `jobs` is a
-    state and a component. `out` is (determinant, job):
+    state and a component. `out` is (determinant, lane), and its spare lanes become zero:
 
         out[:, j] = Σ_x mixing[x, jobs[j, 1]] × product x × kets[:, jobs[j, 0]]
 
-    The jobs run side by side, so that the innermost loop is long and contiguous. `gathered` is
-    scratch space with a row for each determinant and each product, and a column for each job.
+    The jobs run side by side in one vector register. `gathered` is scratch space with a column for
+    each lane, a row for each determinant, and two for each product: one for each sign.
     """
-    n_jobs = len(jobs)
     mixing_start = len(kets)
-    for determinant in range(len(kets)):
-        for j in range(n_jobs):
-            gathered[determinant, j] = kets[determinant, jobs[j, 0]]
-    for product in range(len(mixing)):
-        for j in range(n_jobs):
-            gathered[mixing_start + product, j] = mixing[product, jobs[j, 1]]
+    for j in range(N_LANES):
+        is_used = j < len(jobs)
+        state, component = jobs[min(j, len(jobs) - 1)]
+        for determinant in range(len(kets)):
+            gathered[determinant, j] = kets[determinant, np.uint64(state)]
+        for product in range(len(mixing)):
+            share = is_used * mixing[product, np.uint64(component)]
+            gathered[np.uint64(mixing_start + 2 * product), j] = share
+            gathered[np.uint64(mixing_start + 2 * product + 1), j] = -share
     for determinant in range(len(out)):
-        for j in range(n_jobs):
+        for j in range(N_LANES):
             out[determinant, j] = 0.0
 
-    # For each link, u is the ket's amplitude, w the product's share and s the sign.
-    row = 0
-    while row < len(links):
-        target = out[links[row, BRA]]
-        u0 = gathered[links[row, KET]]
-        w0 = gathered[mixing_start + links[row, PRODUCT]]
-        s0 = links[row, SIGN]
-        if row + 2 < len(links) and links[row + 2, BRA] == links[row, BRA]:  # Three to one bra.
-            second, third = links[row + 1], links[row + 2]
-            u1, w1 = gathered[second[KET]], gathered[mixing_start + second[PRODUCT]]
-            u2, w2 = gathered[third[KET]], gathered[mixing_start + third[PRODUCT]]
-            s1, s2 = second[SIGN], third[SIGN]
-            for j in range(n_jobs):
-                target[j] += s0 * u0[j] * w0[j] + s1 * u1[j] * w1[j] + s2 * u2[j] * w2[j]
-            row += 3
-        else:
-            for j in range(n_jobs):
-                target[j] += s0 * u0[j] * w0[j]
-            row += 1
+    for row in range(len(links)):
+        signed_share = mixing_start + 2 * links[row, PRODUCT] + (links[row, SIGN] < 0)
+        starts = (N_LANES * links[row, KET], N_LANES * signed_share)
+        add_product_of_lanes(N_LANES, gathered, starts, out, N_LANES * links[row, BRA])

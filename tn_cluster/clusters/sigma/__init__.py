@@ -7,6 +7,7 @@
 | The operator tensors Γ that its elements are made from | `operator_tensors` |
 | H outside it: the first-order interacting space (FOIS), and its screening | `fois` |
 | The parts of that | `columns`, `targets`, `denominators`, `fois_buffers` |
+| One cluster's density matrix, and its change of basis | `unfolding` |
 | The energies of a few low product states | `diagonal` |
 
 May import: runtime, hamiltonian, orbitals, clusters.kernels, clusters.basis, clusters.terms.

@@ -52,8 +52,12 @@ def screened_columns(
     space: TPSSpace,
     magnitudes: np.ndarray,
     screen: float,
+    component_screen: float = 0.0,
 ) -> ScreenedColumns:
-    """Compute the operator columns for product states whose coefficients have these magnitudes."""
+    """Compute the operator columns for product states whose coefficients have these magnitudes.
+
+    A component is left out if its weight times the coefficient is below either screen.
+    """
     in_use = [space.in_use(cluster) for cluster in range(len(clustered_ham.operators))]
     first_rows = np.cumsum([0] + [used.starts[-1] for used in in_use])
     ranks = np.zeros((first_rows[-1], clustered_ham.most_operators), np.int64)
@@ -61,9 +65,13 @@ def screened_columns(
     for cluster, (used, operators) in enumerate(zip(in_use, clustered_ham.operators, strict=True)):
         largest_coefficients = np.zeros(used.starts[-1])
         np.maximum.at(largest_coefficients, used.numbers, magnitudes)
+        cluster_ranks = ranks[first_rows[cluster] : first_rows[cluster + 1], : len(operators.kinds)]
+        least_weights = max(screen, component_screen) / largest_coefficients
+        for operator, weights in enumerate(operators.weights):
+            cluster_ranks[:, operator] = np.searchsorted(-weights, -least_weights)
         thresholds = screen / largest_coefficients
         tasks += _plan_cluster(
-            cluster, operators, basis, used, thresholds, int(first_rows[cluster]), ranks
+            cluster, operators, basis, used, thresholds, int(first_rows[cluster]), cluster_ranks
         )
 
     reached_sectors = {
@@ -106,16 +114,13 @@ def _plan_cluster(
     in_use: StatesInUse,
     thresholds: np.ndarray,
     first_row: int,
-    all_ranks: np.ndarray,
+    ranks: np.ndarray,
 ) -> list[_ColumnTask]:
-    """Choose the rank of each column of one cluster, and cut its kets into tasks of similar size.
+    """Cut the kets of one cluster into tasks of similar size.
 
     `thresholds` is, for each ket, the size below which a matrix element cannot pass the screen.
-    The ranks are written to `all_ranks`, from `first_row` on.
+    `ranks` is (ket, operator). It is set to zero where the operator leads to no state.
     """
-    ranks = all_ranks[first_row : first_row + len(thresholds), : len(operators.kinds)]
-    for operator, weights in enumerate(operators.weights):
-        ranks[:, operator] = np.searchsorted(-weights, -thresholds)
     cutoffs = thresholds[:, None] / np.maximum(operators.reach, 1e-100)
 
     tasks = []

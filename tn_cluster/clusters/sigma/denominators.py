@@ -3,19 +3,18 @@
     Epstein–Nesbet ("en"):  D_Q = ⟨Ψ|H|Ψ⟩ − ⟨Q|H|Q⟩
     Møller–Plesset ("mp"):  D_Q = ⟨Ψ|Σ F_I|Ψ⟩ − ⟨Q|Σ F_I|Q⟩
 
-⟨Ψ|F_I|Ψ⟩ is a trace with the cluster's reduced density matrix, which is made here too.
+⟨Ψ|F_I|Ψ⟩ is a trace with the cluster's reduced density matrix.
 """
 
 from collections.abc import Iterable
 from math import prod
 
 import numpy as np
-import scipy.sparse
 
 from tn_cluster.clusters.basis.cluster_basis import ClusterBasis, ClusterSector
-from tn_cluster.clusters.kernels.packing import grouped
 from tn_cluster.clusters.kernels.perturbation import Denominators
 from tn_cluster.clusters.sigma.tps_space import TPSSpace
+from tn_cluster.clusters.sigma.unfolding import Unfolding
 from tn_cluster.clusters.terms.term_table import TermTable
 from tn_cluster.runtime.machine import memory
 from tn_cluster.runtime.machine.threads import parallel_map
@@ -90,41 +89,8 @@ def _cluster_energies(
         diagonal = np.concatenate([states.energies[used] for states, used in sectors])
         return space.weights(vectors) @ diagonal[in_use.numbers]
 
-    # The sectors' matrices stand end to end, with F_I[i, j] at elements[row_starts[i] + j].
-    elements = np.concatenate([states.between(used).ravel() for states, used in sectors])
-    sizes = np.diff(in_use.starts)
-    row_lengths = np.repeat(sizes, sizes)
-    row_starts = row_lengths.cumsum() - row_lengths - np.repeat(in_use.starts[:-1], sizes)
-    indices = (space.spread(in_use.numbers), column_environments(space, cluster))
-    energies = np.empty(len(vectors))
-    for root, vector in enumerate(vectors):
-        unfolded = scipy.sparse.csr_array((vector, indices))  # (cluster state, environment)
-        density = (unfolded @ unfolded.T).tocoo()
-        energies[root] = elements[row_starts[density.row] + density.col] @ density.data
-    return energies
-
-
-def environments(space: TPSSpace, cluster: int) -> np.ndarray:
-    """Label the product states, so that those which differ only in the state of `cluster` agree."""
-    rows = space.states.copy()
-    rows[:, cluster] = space.focks.labels
-    return grouped(rows).labels
-
-
-def column_environments(space: TPSSpace, cluster: int) -> np.ndarray:
-    """Label the columns likewise. Coupled states must also have the same path."""
-    labels = environments(space, cluster)
-    widths = np.zeros(labels.max(initial=0) + 1, np.int64)
-    widths[labels] = space.widths
-    return space.spread((widths.cumsum() - widths)[labels]) + space.paths()
-
-
-def reduced_density(states: np.ndarray, labels: np.ndarray, vectors: np.ndarray) -> np.ndarray:
-    """Sum a cluster's reduced density matrix in one sector over the rows of `vectors`.
-
-    For each column, `states` has the cluster's state and `labels` its `column_environments`. The
-    matrix ends at the last cluster state in use.
-    """
-    _, columns = np.unique(labels, return_inverse=True)
-    unfolded = [scipy.sparse.csr_array((vector, (states, columns))) for vector in vectors]
-    return np.sum([(matrix @ matrix.T).toarray() for matrix in unfolded], axis=0)
+    unfolding = Unfolding(space, cluster)
+    matrices = [states.between(used) for states, used in sectors]
+    return np.array(
+        [sum(map(np.vdot, matrices, unfolding.densities(vector[None]))) for vector in vectors]
+    )

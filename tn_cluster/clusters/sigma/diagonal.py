@@ -74,3 +74,21 @@ class ProductEnergies:
             energies=np.concatenate([low.energies[ranks] for low, ranks in sectors]),
             changes=np.concatenate([low.changes[ranks] for low, ranks in sectors]),
         )
+
+
+class LowestCouplings(ProductEnergies):
+    """The same for tuples of multiplets, at the least that any coupling of two open shells has.
+
+    The multiplets' own densities are averaged over spin, so they leave out the exchange J S₁·S₂.
+    Top members have it at S₁·S₂ = S₁S₂, and the other extreme is at most three times that.
+    """
+
+    def __init__(self, table: TermTable, basis: ClusterBasis, depth: int) -> None:
+        super().__init__(table, basis, depth)
+        tops = ClusterBasis(basis.local, basis.blocks, truncated=True)
+        self._aligned = ProductEnergies(table, tops, depth)
+
+    def evaluated(self, ranked: TPSSpace) -> tuple[TPSSpace, np.ndarray]:
+        space, averaged = super().evaluated(ranked)
+        exchange = self._aligned.evaluated(ranked)[1] - averaged
+        return space, averaged + np.minimum(exchange, -3 * exchange)

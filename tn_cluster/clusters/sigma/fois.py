@@ -141,6 +141,7 @@ class FOISJob(NamedTuple):
     partitioning: str
     cutoffs: Cutoffs
     search: float
+    component_screen: float
     sampling: Sampling | None
 
 
@@ -168,6 +169,7 @@ def build_fois(
     partitioning: str,
     *,
     screen: float,
+    component_screen: float = 0.0,
     search: float = 0.0,
     select: float = inf,
     coupling: float = inf,
@@ -187,6 +189,9 @@ def build_fois(
         Møller–Plesset denominators (eq. 18), or Epstein–Nesbet ones (eq. 17).
     screen : float
         εs of eq. 16: a term's contribution counts if it is larger.
+    component_screen : float
+        If it is the larger, it takes the place of εs for whole components of the operators. Their
+        bound is far above any one contribution, so ten times εs loses only about 1% of E_PT2.
     search : float
         εc of eq. 15: H acts on the P whose coefficient is larger in some root.
     select, coupling : float
@@ -210,6 +215,7 @@ def build_fois(
         partitioning=partitioning,
         cutoffs=Cutoffs(max(float(screen), NOISE), float(select), float(coupling)),
         search=search,
+        component_screen=component_screen,
         sampling=sampling,
     )
     parts = map_batches(_FOISBuilder, (job,), _FOISBuilder.batch, executor)
@@ -229,7 +235,12 @@ class FOISSetUp:
 
         # 2. The operators on their cluster states, and the energies of the states that they reach.
         screened = screened_columns(
-            clustered_ham, job.basis, job.space[searched], magnitudes[searched], job.cutoffs.screen
+            clustered_ham,
+            job.basis,
+            job.space[searched],
+            magnitudes[searched],
+            job.cutoffs.screen,
+            job.component_screen,
         )
         column_rows = np.zeros(job.space.states.shape, np.int64)
         column_rows[searched] = screened.rows

@@ -26,6 +26,9 @@ _BUDGET_PER_ROUTE = 2000
 _STRONGEST = 0.1
 """In estimates of work, no term counts as stronger than this. The F_I would swamp them."""
 
+_FEW_KETS = 500
+"""With fewer, starting a task costs about as much as doing it, so the targets get fewer tasks."""
+
 _MARGIN = 2
 """A term moves at most two electrons. With this room, an impossible target keeps to its digits."""
 
@@ -75,6 +78,7 @@ class TargetPlan:
         self._cluster_sizes = np.array(clustered_ham.sizes)
         self._n_roots = kets.coefficients.shape[1]
         self._sampling = sampling
+        self._fineness = 2 if len(kets.keys) < _FEW_KETS else 8
 
         # Each source keeps its strongest `_n_terms` terms, and at least one. That is an F_I, which
         # ties the source to itself as a target.
@@ -130,7 +134,7 @@ class TargetPlan:
             probabilities = np.clip(self._sampling.size * work / self._total_work, 1e-300, 1)
             is_treated &= _uniform(keys, self._sampling.seed) < probabilities
         heaviest_first = np.flatnonzero(is_treated)[np.argsort(-work[is_treated], kind="stable")]
-        return TargetBatch(targets, _cut_into_tasks(heaviest_first), probabilities)
+        return TargetBatch(targets, _cut_into_tasks(heaviest_first, self._fineness), probabilities)
 
     def _routes(self, index: int, n_batches: int) -> tuple[np.ndarray, np.ndarray]:
         """List the source and the term of each route that leads into one batch."""
@@ -154,11 +158,11 @@ class TargetPlan:
         return TermRuns(self._by_strength[sorted_terms % n_terms], run_starts, run_lengths)
 
 
-def _cut_into_tasks(heaviest_first: np.ndarray) -> list[np.ndarray]:
-    """Cut targets into about forty tasks: short ones among the heavy, even ones among the light."""
+def _cut_into_tasks(heaviest_first: np.ndarray, fineness: int) -> list[np.ndarray]:
+    """Cut targets into up to forty tasks: short ones among the heavy, even ones among the light."""
     n_targets = len(heaviest_first)
-    growing = np.geomspace(1, n_targets + 1, 24)
-    even = np.linspace(1, n_targets + 1, 16)
+    growing = np.geomspace(1, n_targets + 1, 3 * fineness)
+    even = np.linspace(1, n_targets + 1, 2 * fineness)
     cuts = np.unique(np.concatenate([growing, even]).astype(int))
     return np.split(heaviest_first, cuts[cuts < n_targets])
 

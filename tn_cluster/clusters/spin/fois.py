@@ -65,6 +65,7 @@ def build_coupled_fois(
     partitioning: str,
     *,
     screen: float,
+    component_screen: float = 0.0,
     search: float = 0.0,
     select: float = inf,
     coupling: float = inf,
@@ -81,6 +82,7 @@ def build_coupled_fois(
         partitioning=partitioning,
         cutoffs=Cutoffs(max(float(screen), NOISE), float(select), float(coupling)),
         search=search,
+        component_screen=component_screen,
         sampling=sampling,
     )
     batches = map_batches(_CoupledBuilder, (job, tuple(groups)), _CoupledBuilder.batch, executor)

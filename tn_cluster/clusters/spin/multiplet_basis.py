@@ -63,10 +63,11 @@ class MultipletBasis(ClusterBasis):
     def _eigenstates(self, cluster_sector: ClusterSector) -> SectorStates:
         cluster, sector = cluster_sector
         local = self.local[cluster]
-        s_plus = multiplets.raising(local.norb, sector)
-        irreps = self.determinant_irreps(cluster_sector)
-        tops = _top_eigenstates(local.dense(sector), (s_plus.T @ s_plus).toarray(), irreps)
-        return self._anchored(cluster_sector, tops.energies, tops.vectors)
+        functions = multiplets.top_functions(local.norb, sector)
+        matrix = functions.rows @ (functions.rows @ local.dense(sector)).T
+        irreps = self.determinant_irreps(cluster_sector)[functions.determinants]
+        energies, vectors = eigh_by_irrep(matrix, irreps)
+        return self._anchored(cluster_sector, energies, functions.columns @ vectors)
 
 
 def leading_multiplets(

@@ -86,7 +86,7 @@ def _lowering(norb: int, kind: int) -> scipy.sparse.csr_array:
     upper = family(norb, kind).tolist()
     lower = family(norb, stepped_kind(kind, -1)).tolist()
     row_of = {tuple(code for code in codes if code >= 0): row for row, codes in enumerate(lower)}
-    matrix = scipy.sparse.dok_array((len(lower), len(upper)))
+    rows, columns, signs = [], [], []
     for column, padded in enumerate(upper):
         codes = [code for code in padded if code >= 0]
         for position, code in enumerate(codes):
@@ -96,11 +96,14 @@ def _lowering(norb: int, kind: int) -> scipy.sparse.csr_array:
                 continue
             changed = [*codes[:position], flipped, *codes[position + 1 :]]
             n_swaps = sum(_place(a) > _place(b) for a, b in combinations(changed, 2))
-            row = row_of[tuple(sorted(changed, key=_place))]
-            matrix[row, column] += (-1) ** n_swaps * (1 if creates else -1)
-    return matrix.tocsr()
+            rows.append(row_of[tuple(sorted(changed, key=_place))])
+            columns.append(column)
+            signs.append((-1.0) ** n_swaps * (1 if creates else -1))
+    positions = np.array([rows, columns], int)
+    return scipy.sparse.csr_array((signs, tuple(positions)), (len(lower), len(upper)))
 
 
+@cache
 def _place(code: int) -> tuple[int, int, int]:
     """Rank a ladder operator in a product: creators first, then α before β, then by orbital."""
     return -(code & DAGGER_BIT), code & BETA_BIT, code >> ORBITAL_SHIFT

@@ -4,6 +4,7 @@ import math
 import os
 import re
 import sys
+import time
 from typing import NamedTuple
 
 import psutil
@@ -12,6 +13,10 @@ from tn_cluster.runtime.machine import cgroups
 
 ADDRESSES_PER_THREAD = 128e6
 """A thread maps a stack, a malloc arena of 64 MiB and a BLAS buffer, though it uses little."""
+
+_BYTES_PER_SECOND = 2e10
+_STALE_SHARE = 0.1
+"""At that rate of filling, a reading of the free memory is off by no more than this share."""
 
 # A positive count, alone or at the head of a list such as OpenMP's "4,2" or SLURM's "8(x2),4".
 _LEADING_COUNT = re.compile(r"\s*0*(?P<count>[1-9]\d*)\s*($|[,(])")
@@ -32,9 +37,27 @@ class Headroom(NamedTuple):
 UNLIMITED = Headroom(math.inf, "no limit")
 
 
+class _FreeMemory:
+    """The machine's free memory. Reading it is slow, so a reading lasts while it must be close."""
+
+    def __init__(self) -> None:
+        self._nbytes = 0.0
+        self._expiry = -math.inf
+
+    def read(self) -> float:
+        now = time.monotonic()
+        if now > self._expiry:
+            self._nbytes = psutil.virtual_memory().available
+            self._expiry = now + min(_STALE_SHARE * self._nbytes / _BYTES_PER_SECOND, 1.0)
+        return self._nbytes
+
+
+_free_memory = _FreeMemory()
+
+
 def free_headroom() -> Headroom:
     """Find the machine's free memory."""
-    return Headroom(psutil.virtual_memory().available, "the free memory")
+    return Headroom(_free_memory.read(), "the free memory")
 
 
 def job_headroom() -> Headroom:

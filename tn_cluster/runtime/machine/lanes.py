@@ -2,7 +2,7 @@
 
 numba vectorises a loop only behind tests of its length and of overlapping arrays. Those cost more
 than a loop over a few elements, so these are written for LLVM directly. In each, j runs below the
-literal `width`, and the arrays are contiguous doubles.
+literal `width`, and the arrays are contiguous. They hold doubles, unless it says otherwise.
 """
 
 from collections.abc import Callable, Sequence
@@ -11,8 +11,12 @@ from llvmlite import ir
 from numba import types
 from numba.core import cgutils
 from numba.core.base import BaseContext
+from numba.core.codegen import get_host_cpu_features
 from numba.core.typing import Signature
 from numba.extending import intrinsic
+
+TILE_HEIGHT = 8 if "+avx512f" in get_host_cpu_features() else 4
+"""So many sums of eight doubles fill eight vector registers, which keeps the processor busy."""
 
 _Intrinsic = tuple[Signature, Callable[..., object]] | None
 
@@ -42,8 +46,7 @@ def sum_of_rows(
     ) -> object:
         lanes = _Lanes(width.literal_value, context, builder, signature, values)
         vector_start, step, rank, matrix_start, stride = cgutils.unpack_tuple(builder, values[3])
-        total = cgutils.alloca_once(builder, lanes.type)
-        builder.store(ir.Constant(lanes.type, [0.0] * lanes.type.count), total)
+        (total,) = lanes.zeroed(1)
         with cgutils.for_range(builder, rank) as loop:
             position = builder.add(builder.mul(loop.index, step), vector_start)
             factor = builder.load(lanes.element(1, position))
@@ -84,6 +87,116 @@ def add_lanes(
     return types.void(width, types.float64, vector, types.uint64, out, types.uint64), generate
 
 
+@intrinsic(prefer_literal=True)
+def add_product_of_lanes(
+    _typing: object,
+    width: types.Integer,
+    vector: types.Array,
+    starts: types.BaseTuple,
+    out: types.Array,
+    out_start: types.Integer,
+) -> _Intrinsic:
+    """Add vector[a + j] × vector[b + j] to out[out_start + j], where `starts` is (a, b)."""
+    if not isinstance(width, types.IntegerLiteral):
+        return None
+
+    def generate(
+        context: BaseContext,
+        builder: ir.IRBuilder,
+        signature: Signature,
+        values: Sequence[ir.Value],
+    ) -> object:
+        lanes = _Lanes(width.literal_value, context, builder, signature, values)
+        left, right = (lanes.load(1, start) for start in cgutils.unpack_tuple(builder, values[2]))
+        product = builder.fmul(left, right, flags=("contract",))
+        total = builder.fadd(lanes.load(3, values[4]), product, flags=("contract",))
+        lanes.store(total, 3, values[4])
+        return context.get_dummy_value()
+
+    return types.void(width, vector, types.UniTuple(types.int64, 2), out, types.int64), generate
+
+
+@intrinsic(prefer_literal=True)
+def tile_of_product(
+    _typing: object,
+    width: types.Integer,
+    height: types.Integer,
+    left: types.Array,
+    right: types.Array,
+    corner: types.BaseTuple,
+    out: types.Array,
+) -> _Intrinsic:
+    """Set out[r + i, c + j] = Σ_x left[x, r + i] × right[x, c + j], where `corner` is (r, c).
+
+    i runs below the literal `height`.
+    """
+    if not isinstance(width, types.IntegerLiteral) or not isinstance(height, types.IntegerLiteral):
+        return None
+
+    def generate(
+        context: BaseContext,
+        builder: ir.IRBuilder,
+        signature: Signature,
+        values: Sequence[ir.Value],
+    ) -> object:
+        lanes = _Lanes(width.literal_value, context, builder, signature, values)
+        row, column = cgutils.unpack_tuple(builder, values[4])
+        totals = lanes.zeroed(height.literal_value)
+        with cgutils.for_range(builder, lanes.shapes[2][0]) as loop:
+            in_left = lanes.position(2, loop.index, row)
+            in_right = lanes.position(3, loop.index, column)
+            lanes.add_outer_product(2, in_left, lanes.load(3, in_right), totals)
+        for i, total in enumerate(totals):
+            out_row = builder.add(row, row.type(i))
+            lanes.store(builder.load(total), 5, lanes.position(5, out_row, column))
+        return context.get_dummy_value()
+
+    return types.void(width, height, left, right, types.UniTuple(types.int64, 2), out), generate
+
+
+@intrinsic(prefer_literal=True)
+def sum_of_outer_products(
+    _typing: object,
+    width: types.Integer,
+    height: types.Integer,
+    pairs: types.Array,
+    span: types.BaseTuple,
+    left: types.Array,
+    right: types.Array,
+    out: types.Array,
+    start: types.Integer,
+) -> _Intrinsic:
+    """Set out[start + i × width + j] = Σ_x left[pairs[x, 0] + i] × right[pairs[x, 1] + j].
+
+    i runs below the literal `height`, and x over `span`, (first, end). `pairs` holds int64.
+    """
+    if not isinstance(width, types.IntegerLiteral) or not isinstance(height, types.IntegerLiteral):
+        return None
+
+    def generate(
+        context: BaseContext,
+        builder: ir.IRBuilder,
+        signature: Signature,
+        values: Sequence[ir.Value],
+    ) -> object:
+        lanes = _Lanes(width.literal_value, context, builder, signature, values)
+        number = ir.IntType(64)
+        first, end = cgutils.unpack_tuple(builder, values[3])
+        totals = lanes.zeroed(height.literal_value)
+        with cgutils.for_range(builder, end, start=first) as loop:
+            pair = builder.mul(loop.index, number(2))
+            in_left = builder.load(lanes.element(2, pair))
+            row = lanes.load(5, builder.load(lanes.element(2, builder.add(pair, number(1)))))
+            lanes.add_outer_product(4, in_left, row, totals)
+        for i, total in enumerate(totals):
+            position = builder.add(values[7], number(i * width.literal_value))
+            lanes.store(builder.load(total), 6, position)
+        return context.get_dummy_value()
+
+    span = types.UniTuple(types.int64, 2)
+    return types.void(width, height, pairs, span, left, right, out, types.int64), generate
+
+
 class _Lanes:
     """Writes instructions on `width` doubles. An array is named by its place as an argument."""
 
@@ -97,11 +210,34 @@ class _Lanes:
     ) -> None:
         self.type = ir.VectorType(ir.DoubleType(), width)
         self._builder = builder
-        self._data = {
-            place: context.make_array(kind)(context, builder, values[place]).data
+        arrays = {
+            place: context.make_array(kind)(context, builder, values[place])
             for place, kind in enumerate(signature.args)
             if isinstance(kind, types.Array)
         }
+        self._data = {place: array.data for place, array in arrays.items()}
+        self.shapes = {
+            place: cgutils.unpack_tuple(builder, array.shape) for place, array in arrays.items()
+        }
+
+    def position(self, matrix: int, row: ir.Value, column: ir.Value) -> ir.Value:
+        return self._builder.add(self._builder.mul(row, self.shapes[matrix][1]), column)
+
+    def zeroed(self, count: int) -> list[ir.Value]:
+        """Make variables for sums, which LLVM keeps in registers."""
+        totals = [cgutils.alloca_once(self._builder, self.type) for _ in range(count)]
+        for total in totals:
+            self._builder.store(ir.Constant(self.type, [0.0] * self.type.count), total)
+        return totals
+
+    def add_outer_product(
+        self, array: int, start: ir.Value, lanes: ir.Value, totals: list[ir.Value]
+    ) -> None:
+        """Add array[start + i] × `lanes` to the i-th total."""
+        builder = self._builder
+        for i, total in enumerate(totals):
+            factor = builder.load(self.element(array, builder.add(start, start.type(i))))
+            builder.store(self.multiply_add(factor, lanes, builder.load(total)), total)
 
     def element(self, array: int, position: ir.Value) -> ir.Value:
         return self._builder.gep(self._data[array], [position])

@@ -1,14 +1,15 @@
 """The product states of lowest energy, over all the Fock configurations near a start."""
 
 from collections.abc import Iterator, Sequence
-from itertools import permutations, product
+from functools import cache
+from itertools import combinations, permutations, product
 from typing import NamedTuple
 
 import numpy as np
 
 from tn_cluster.clusters.basis.cluster_basis import ClusterBasis
 from tn_cluster.clusters.basis.partition import FockConfiguration, Sector
-from tn_cluster.clusters.sigma.diagonal import ProductEnergies
+from tn_cluster.clusters.sigma.diagonal import LowestCouplings, ProductEnergies
 from tn_cluster.clusters.sigma.tps_space import TPSSpace
 from tn_cluster.clusters.spin.coupled_space import CoupledSpace
 from tn_cluster.clusters.spin.coupling import spin_range, spins_of
@@ -62,13 +63,54 @@ def low_product_states(
     """
     diagonal = ProductEnergies(table, basis, limits.states)
     focks = _low_focks(diagonal, basis, starts, limits, spin)
-    ranks = [_low_ranks(diagonal, fock, limits.states) for fock in focks]
+    pool = _pool_in(diagonal, basis, focks, limits.states)
+    if spin is None:
+        return pool
+    coupled = CoupledSpace.coupling(pool.space, spin)
+    return pool._replace(space=coupled).part(coupled.widths > 0)
+
+
+def low_tuples(
+    table: TermTable, basis: ClusterBasis, start: FockConfiguration, limits: SearchLimits
+) -> Pool:
+    """List the low tuples of multiplets that differ from `start` in two clusters, of any spin."""
+    diagonal = LowestCouplings(table, basis, limits.states)
+    others = [fock for fock in dict.fromkeys(_any_spin_neighbours(basis, start)) if fock != start]
+    _, energies = diagonal.evaluated(TPSSpace.of([start, *others]))
+    lowest = np.argsort(energies[1:].round(_DECIMALS), kind="stable")[: limits.focks]
+    return _pool_in(diagonal, basis, [start, *(others[i] for i in lowest)], limits.states)
+
+
+def lowest_aligned_pair(table: TermTable, basis: ClusterBasis, start: FockConfiguration) -> float:
+    """Find the lowest energy of a product where two clusters of `start` flip a spin alike.
+
+    Its multiplet has a member with the Sz of `start`. That member is a sum of products, none of
+    which shows in its own energy what ferromagnetic exchange gains.
+    """
+    flip = 1 if sum(n_alpha - n_beta for n_alpha, n_beta in start) >= 0 else -1
+    flipped = {
+        cluster: (n_alpha + flip, n_beta - flip)
+        for cluster, (n_alpha, n_beta) in enumerate(start)
+        if basis.size((cluster, (n_alpha + flip, n_beta - flip)))
+    }
+    focks = [
+        [flipped[cluster] if cluster in pair else sector for cluster, sector in enumerate(start)]
+        for pair in combinations(flipped, 2)
+    ]
+    if not focks:
+        return np.inf
+    _, energies = ProductEnergies(table, basis, depth=1).evaluated(TPSSpace.of(focks))
+    return float(energies.min())
+
+
+def _pool_in(
+    diagonal: ProductEnergies, basis: ClusterBasis, focks: list[FockConfiguration], count: int
+) -> Pool:
+    """List the `count` lowest product states of each of these Fock configurations."""
+    ranks = [_low_ranks(diagonal, fock, count) for fock in focks]
     occupations = np.repeat(np.array(focks), [len(rows) for rows in ranks], axis=0)
     space, energies = diagonal.evaluated(TPSSpace.of(occupations, np.vstack(ranks)))
     order = np.argsort(energies.round(_DECIMALS), kind="stable")
-    if spin is not None:
-        space = CoupledSpace.coupling(space, spin)
-        order = order[space.widths[order] > 0]
     return Pool(space, energies, space.irreps(basis)).part(order)
 
 
@@ -144,6 +186,26 @@ def _multiplet_neighbours(
         as_acceptor = [reached(cluster, gains) for cluster in clusters]
         for donor, acceptor in permutations(clusters, 2):
             for emptied, filled in product(as_donor[donor], as_acceptor[acceptor]):
+                neighbour = list(fock)
+                neighbour[donor] = emptied
+                neighbour[acceptor] = filled
+                yield tuple(neighbour)
+
+
+def _any_spin_neighbours(
+    basis: ClusterBasis, fock: FockConfiguration
+) -> Iterator[FockConfiguration]:
+    """Yield those where up to two electrons have moved between two clusters, of every spin."""
+
+    @cache
+    def tops(cluster: int, gain: int) -> list[Sector]:
+        n_electrons = sum(fock[cluster]) + gain
+        sectors = [(n_electrons - n_beta, n_beta) for n_beta in range(n_electrons // 2 + 1)]
+        return [sector for sector in sectors if basis.size((cluster, sector))]
+
+    for donor, acceptor in permutations(range(len(fock)), 2):
+        for moved in range(3):
+            for emptied, filled in product(tops(donor, -moved), tops(acceptor, moved)):
                 neighbour = list(fock)
                 neighbour[donor] = emptied
                 neighbour[acceptor] = filled

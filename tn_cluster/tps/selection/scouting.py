@@ -3,7 +3,7 @@
 Selected CI only improves the roots that it holds. So before a run:
 
 1. List the product states of lowest energy, over the Fock configurations near the reference.
-2. If the reference lies far below the rest, it is the start.
+2. If the reference lies far below the rest, it is the start: see `challenge.py`.
 3. Otherwise diagonalise H among them, for some tens of roots and several of each irrep.
 4. Improve those roots at loose thresholds, and drop each once its second-order energy rules it out.
 """
@@ -16,24 +16,22 @@ import numpy as np
 
 from tn_cluster.clusters.basis.cluster_basis import ClusterBasis
 from tn_cluster.clusters.basis.partition import FockConfiguration
-from tn_cluster.clusters.sigma.tps_space import TPSSpace
 from tn_cluster.clusters.spin.reduced_hamiltonian import ReducedHamiltonian
 from tn_cluster.clusters.terms.clustered_hamiltonian import ClusteredHamiltonian
 from tn_cluster.hamiltonian.target import Target
 from tn_cluster.runtime.errors import InputError
 from tn_cluster.tps.problem import Solution, TrialVectors
+from tn_cluster.tps.selection import challenge
 from tn_cluster.tps.selection.eigensolver import Eigensolver
 from tn_cluster.tps.selection.penalty import Penalty
-from tn_cluster.tps.selection.pool import Pool, SearchLimits, low_product_states
+from tn_cluster.tps.selection.pool import (
+    Pool,
+    SearchLimits,
+    low_product_states,
+    lowest_aligned_pair,
+)
 from tn_cluster.tps.selection.rivals import SAFETY_FACTOR, Ranking
 from tn_cluster.tps.selection.selected_ci import Thresholds, grow
-
-# Step 2.
-_QUICK_SEARCH = SearchLimits(rounds=1, focks=24, states=8)
-_CHALLENGING_LEVELS = 3
-_QUICK_SAFETY_FACTOR = 2.0
-_DEGENERATE = 1e-5
-_DOMINANT_WEIGHT = 0.9
 
 # Step 3.
 _POOL_SIZE = 900
@@ -74,32 +72,20 @@ class Scout:
         """
         if self.target.nroots > 1 or self.penalty is not None:
             return False
-        pool = self._pool(_QUICK_SEARCH)
-        if not len(pool.space):
-            return False
-        reference = TPSSpace.of(self.starts[:1])
-        is_reference_lowest = len(reference.joined(pool.space[:1]).unique()) == 1
-        if not is_reference_lowest or pool.space.widths[0] > 1:
+        pool = self._pool(challenge.QUICK_SEARCH)
+        if not challenge.starts_with(pool, self.starts[0]):
             return False
         if len(pool.space) == 1:
             return self.target.available == 1
-        gap = pool.energies[1] - pool.energies[0]
-        if gap < _DEGENERATE:
+        challengers = challenge.challengers(pool)
+        if challengers is None or self._has_aligned_pair_below(pool.energies[1]):
             return False
-
-        space = pool.space[_challengers(pool)]
+        space, screen = challengers
         solver = Eigensolver(self.clustered_ham, self.basis, penalty=None, nroots=1)
-        solution = solver.solved(TrialVectors(self.basis, space, np.eye(space.dim)), residual=1e-6)
-        ranking = Ranking.by_pt2(solution, self.clustered_ham, "mp", screen=5e-3 * gap)
-        if solution.vectors[0, 0] ** 2 < _DOMINANT_WEIGHT:
-            return False
-        if ranking.may_be_lowest(1, _QUICK_SAFETY_FACTOR)[1:].any():
-            return False
-        # A state that is not among the challengers may gain as much as any that is.
-        corrections = ranking.corrections.copy()
-        corrections[1:] = corrections.max()
-        worst_case = ranking._replace(corrections=corrections)
-        return not worst_case.may_be_lowest(1, safety_factor=1.0)[1:].any()
+        trial = TrialVectors(self.basis, space, np.eye(space.dim))
+        solution = solver.solved(trial, challenge.RESIDUAL)
+        ranking = Ranking.by_pt2(solution, self.clustered_ham, "mp", screen)
+        return challenge.is_won(solution, ranking)
 
     def contenders(self, final: Thresholds) -> Contenders:
         """Find the lowest roots and their rivals (steps 3 and 4), at no ε below that of `final`."""
@@ -127,6 +113,12 @@ class Scout:
         has_multiplets = isinstance(self.clustered_ham, ReducedHamiltonian)
         n_ions = sum(n_alpha - n_beta > 1 for n_alpha, n_beta in self.starts[0])
         return has_multiplets and n_ions > 1 and sum(self.clustered_ham.sizes) > SMALL_SYSTEM
+
+    def _has_aligned_pair_below(self, energy: float) -> bool:
+        """Whether a higher spin lies below `energy`, if the wanted states may have any spin."""
+        if self.target.spin is not None:
+            return False
+        return lowest_aligned_pair(self.clustered_ham.table, self.basis, self.starts[0]) < energy
 
     def _solver(self) -> Eigensolver:
         return Eigensolver(self.clustered_ham, self.basis, self.penalty, self.target.nroots)
@@ -191,21 +183,3 @@ def _ranks_in_irrep(irreps: np.ndarray, widths: np.ndarray) -> np.ndarray:
         has_irrep = irreps == irrep
         ranks[has_irrep] = widths[has_irrep].cumsum() - widths[has_irrep]
     return ranks
-
-
-def _challengers(pool: Pool) -> np.ndarray:
-    """Choose rows of the pool: the reference, and the states most likely to fall below it.
-
-    Those are a state of each of the next few levels, the lowest of each irrep, and the lowest with
-    and without charge transfer.
-    """
-
-    def first_of_each(values: np.ndarray) -> np.ndarray:
-        return np.unique(values, return_index=True)[1]
-
-    others = pool.part(slice(1, None))
-    charges = others.space.occupations.sum(axis=2) - pool.space.occupations[0].sum(axis=1)
-    by_level = first_of_each(others.energies.round(5))[:_CHALLENGING_LEVELS]
-    by_irrep = first_of_each(others.irreps)
-    by_charge_transfer = first_of_each(charges.any(axis=1))
-    return np.append(0, 1 + np.unique([*by_level, *by_irrep, *by_charge_transfer]))

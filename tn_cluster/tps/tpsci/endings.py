@@ -1,5 +1,7 @@
 """How a TPSCI call ends: with one PT2 correction, or by tightening ε to a tolerance."""
 
+from collections.abc import Iterator
+
 import numpy as np
 
 from tn_cluster.runtime.errors import MemoryBudgetError
@@ -42,14 +44,20 @@ def at_threshold(schedule: Schedule, solution: Solution) -> Estimate:
 
 def at_tolerance(schedule: Schedule, solution: Solution, tolerance: float) -> Estimate:
     """Tighten ε until an estimate's errors are below `tolerance`, or no step can bring that."""
-    recorder = schedule.recorder
-    estimates = tightening_estimates
     if schedule.rotates_in_each_step:
-        estimates = rotating_estimates
-        recorder.pt2 = "en"
+        schedule.recorder.pt2 = "en"
+        estimates = rotating_estimates(schedule, solution, tolerance)
+    else:
+        estimates = tightening_estimates(schedule, solution, tolerance)
+    return first_within(schedule, estimates, tolerance)
+
+
+def first_within(schedule: Schedule, estimates: Iterator[Estimate], tolerance: float) -> Estimate:
+    """Take the first estimate that meets `tolerance`, or else the last, with a problem."""
+    recorder = schedule.recorder
     estimate = None
     try:
-        for estimate in estimates(schedule, solution, tolerance):
+        for estimate in estimates:
             if estimate.errors.max() >= tolerance:
                 continue
             if not estimate.solution.basis.truncated:

@@ -40,6 +40,7 @@ class Schedule:
         start: StartingPoint,
         options: TPSCIOptions,
         recorder: Recorder,
+        is_isolated: bool = False,
     ) -> None:
         self.clustered_ham = clustered_ham
         self.start = start
@@ -48,7 +49,7 @@ class Schedule:
         self.nroots = start.target.nroots
         self.penalty = Penalty.of(start.reference, start.target, start.target.spin is not None)
         self.first_stage = "mean-field basis" if start.earlier is None else "restart"
-        self.is_isolated = False  # Whether scouting found no other state near the reference.
+        self.is_isolated = is_isolated  # Whether no other state was found near the reference.
         self.has_coupled_ions = False  # See `Scout`.
         self._last_ranked_at = scouting.TIGHTEST_EPS
         self._rng = np.random.default_rng(options.seed)
@@ -165,7 +166,7 @@ class Schedule:
         scout = Scout(self.clustered_ham, basis, self.start.focks, target, self.penalty, record)
         self.has_coupled_ions = scout.has_coupled_ions
         try:
-            self.is_isolated = scout.is_reference_isolated()
+            self.is_isolated = self.is_isolated or scout.is_reference_isolated()
             if not self.is_isolated:
                 return scout.contenders(self.options.thresholds).solution
         except MemoryBudgetError as error:

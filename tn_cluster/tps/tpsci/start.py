@@ -3,6 +3,7 @@
 import os
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
+from typing import Self
 
 import numpy as np
 
@@ -33,6 +34,7 @@ class StartingPoint:
     checkpoint: Checkpoint
     focks: tuple[FockConfiguration, ...]  # The reference's, then any guessed. For a spin, of tops.
     earlier: Solution | None = None  # From a guess or the checkpoint.
+    earlier_singlet: Solution | None = None  # The same over coupled states, if it came so.
     is_rotated: bool = False  # Whether `earlier` is in a Tucker basis.
     resumes_in_tucker_basis: bool = False  # Whether it also came from the checkpoint.
     resumed_eps: float = np.inf  # The ε that the checkpoint had reached.
@@ -44,6 +46,10 @@ class StartingPoint:
             return solution
         space = CoupledSpace.coupling(TPSSpace.of(self.focks[:1]), self.target.spin)
         return replace(solution, space=space, vectors=np.eye(1, space.dim))
+
+    def as_singlet(self) -> Self:
+        """The same start for a spin-adapted run, given a reference of cluster singlets."""
+        return replace(self, target=replace(self.target, spin=0), earlier=self.earlier_singlet)
 
 
 def starting_point(
@@ -69,11 +75,12 @@ def starting_point(
     if contents is not None:
         guess = checkpoint.checked(contents)
 
-    earlier = None
+    earlier = earlier_singlet = None
     is_rotated = False
     if isinstance(guess, TPSCIResult):
         _check_restart(guess, reference, target, truncation)
         earlier = _in_form_of(guess, target)
+        earlier_singlet = guess._solution if guess._solution.spin == 0 else None
         is_rotated = guess._rotated and earlier is not None
         guessed: tuple[FockConfiguration, ...] = ()
     else:
@@ -90,6 +97,7 @@ def starting_point(
         checkpoint,
         focks,
         earlier,
+        earlier_singlet,
         is_rotated,
         resumes_in_tucker_basis=is_resumed,
         resumed_eps=guess.eps if is_resumed and isinstance(guess, TPSCIResult) else np.inf,

@@ -26,7 +26,7 @@ _Series = dict[RootLabel, list[RootStep]]
 
 
 def tightening_estimates(
-    schedule: Schedule, solution: Solution, tolerance: float
+    schedule: Schedule, solution: Solution, tolerance: float, thresholds: Thresholds | None = None
 ) -> Iterator[Estimate]:
     """Yield ever better estimates of the FCI energies.
 
@@ -35,7 +35,7 @@ def tightening_estimates(
     steps, and each later one a step more, since rotating again gains less and less.
     """
     nroots = schedule.nroots
-    thresholds = schedule.options.thresholds
+    thresholds = thresholds or schedule.options.thresholds  # Those of `solution`.
     n_rotations = schedule.options.n_rotations
     solver = schedule.eigensolver(solution.basis)
     series: _Series = {}

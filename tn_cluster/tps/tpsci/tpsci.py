@@ -19,7 +19,7 @@ from tn_cluster.runtime.machine.threads import threaded
 from tn_cluster.runtime.results.progress import Progress
 from tn_cluster.tps.cmf.result import CMFResult
 from tn_cluster.tps.problem import mean_field_problem, spin_adapted_problem
-from tn_cluster.tps.tpsci import endings
+from tn_cluster.tps.tpsci import endings, short_way
 from tn_cluster.tps.tpsci.estimate import Estimate
 from tn_cluster.tps.tpsci.options import TPSCIOptions
 from tn_cluster.tps.tpsci.recorder import Recorder
@@ -174,12 +174,16 @@ def tpsci(
     with threaded(), Progress("TPSCI", progbar) as progress:
         # Step 1: the cluster states, and H in terms of the clusters' operators.
         progress.announce("cluster operators")
-        if target.spin is None:
+        problem = short_way.singlet_problem(start, options)
+        is_isolated = problem is not None
+        if problem is not None:
+            start = start.as_singlet()
+        elif target.spin is None:
             problem = mean_field_problem(start.reference, start.focks, truncation, start.earlier)
         else:
             problem = spin_adapted_problem(start.reference, truncation, start.earlier)
         recorder = Recorder(start, options, progress)
-        schedule = Schedule(problem.clustered_ham, start, options, recorder)
+        schedule = Schedule(problem.clustered_ham, start, options, recorder, is_isolated)
         try:
             estimate = _solve(schedule, problem.basis, options)
         except MemoryBudgetError as error:
@@ -195,6 +199,10 @@ def _solve(schedule: Schedule, basis: ClusterBasis, options: TPSCIOptions) -> Es
 
     # Step 2: start the variational space P from the lowest product states.
     trial = schedule.initial_space(basis)
+    if options.tolerance is not None and short_way.is_taken(schedule):
+        estimates = short_way.estimates(schedule, basis, trial, options.tolerance)
+        return endings.first_within(schedule, estimates, options.tolerance)
+
     # Steps 3 to 5: diagonalise H in P, add each Q with |c1|² > ε, and repeat.
     solution = schedule.selected_ci(trial, runs[0], schedule.first_stage)
 

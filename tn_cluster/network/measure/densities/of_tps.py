@@ -6,9 +6,9 @@ import numpy as np
 import scipy.sparse
 
 from tn_cluster.clusters.basis.cluster_basis import ClusterBasis, SectorStates
-from tn_cluster.clusters.sigma.denominators import environments
 from tn_cluster.clusters.sigma.projected import triangle_sums
 from tn_cluster.clusters.sigma.tps_vector import TPSVector
+from tn_cluster.clusters.sigma.unfolding import environments
 from tn_cluster.clusters.terms.clustered_hamiltonian import bare_clustered_hamiltonian
 from tn_cluster.clusters.terms.term_table import TermTable
 from tn_cluster.network.measure.densities.elements import ClusterDensity
@@ -53,7 +53,7 @@ def cluster_densities(tps: TPSVector, bra: np.ndarray, ket: np.ndarray) -> Itera
     """For each cluster and sector, trace |ket⟩⟨bra| over the states of the other clusters."""
     for cluster in range(len(tps.partition)):
         in_use = tps.space.in_use(cluster)
-        other_clusters = environments(tps.space, cluster)
+        other_clusters = environments(tps.space, cluster).labels
         for slot, (sector, used_states) in enumerate(in_use.sectors.items()):
             in_sector = np.flatnonzero(in_use.slots == slot)
             # The coefficients as a matrix (this cluster's state, the state of all the others).

@@ -15,6 +15,8 @@ import numpy as np
 
 from tn_cluster.clusters.basis.partition import Partition, Sector
 
+_MINORS_AT_A_TIME = 1 << 14
+
 
 class SignedAddresses(NamedTuple):
     """Where determinants or strings stand in another order, and the sign of their reordering."""
@@ -69,7 +71,7 @@ def site_addresses(order: Sequence[int], sector: Sector) -> SignedAddresses:
 def in_rotated_orbitals(vector: np.ndarray, sector: Sector, u: np.ndarray) -> np.ndarray:
     """Write a state over the determinants of new orbitals, which are the columns of `u`."""
     alpha = _string_overlaps(u, sector[0])
-    beta = _string_overlaps(u, sector[1])
+    beta = alpha if sector[0] == sector[1] else _string_overlaps(u, sector[1])
     return (alpha.T @ vector.reshape(len(alpha), len(beta)) @ beta).reshape(vector.shape)
 
 
@@ -77,7 +79,9 @@ def _string_overlaps(u: np.ndarray, count: int) -> np.ndarray:
     """Compute ⟨old string|new string⟩, the minors of `u`."""
     occupations = string_occupations(len(u), count)
     filled = np.nonzero(occupations)[1].reshape(len(occupations), count)
-    return np.array([np.linalg.det(u[orbitals].T[filled]) for orbitals in filled])
+    batches = np.array_split(filled, len(filled) ** 2 // _MINORS_AT_A_TIME + 1)
+    minors = [np.linalg.det(u[rows[:, None, :, None], filled[:, None]]) for rows in batches]
+    return np.concatenate(minors)
 
 
 @lru_cache(maxsize=4096)

@@ -7,10 +7,9 @@ from typing import NamedTuple
 import numpy as np
 
 from tn_cluster.clusters.basis.cluster_basis import ClusterSector
-from tn_cluster.clusters.basis.local import SingleExcitations
 from tn_cluster.hamiltonian.hartree_fock import coulomb_exchange_of
 from tn_cluster.tps.cmf.cluster_states import SectorProblem
-from tn_cluster.tps.cmf.functional import ProductState
+from tn_cluster.tps.cmf.functional import ExcitedState, ProductState
 from tn_cluster.tps.cmf.quantum_numbers import Assignment, AssignmentRules, ClusterLabel
 from tn_cluster.tps.cmf.relax import Minimum
 
@@ -140,7 +139,7 @@ class _Neighbourhood:
         twos = label.twos if self._rules.holds_spin else None
         state = self._problems[cluster, sector].lowest(label.irrep, twos)
 
-        new_density = frame.field_density(SingleExcitations(len(orbsym), sector, state.vector))
+        new_density = frame.field_density(ExcitedState(len(orbsym), sector, state.vector))
         u = frame.orbitals[cluster]
         density_change = u @ (new_density - origin.densities[cluster]) @ u.T
         return _Substitution(

@@ -8,16 +8,31 @@ import numpy as np
 import scipy.linalg
 
 from tn_cluster.clusters.basis.irreps import determinant_irreps
-from tn_cluster.clusters.basis.local import LocalHamiltonian, SingleExcitations
+from tn_cluster.clusters.basis.local import LocalHamiltonian
 from tn_cluster.clusters.basis.multiplets import spin_part
 from tn_cluster.clusters.basis.partition import Sector
 from tn_cluster.runtime.davidson import generic_vector, lowest_roots
 from tn_cluster.runtime.finite import finite
-from tn_cluster.tps.cmf.functional import ClusterFrame
+from tn_cluster.tps.cmf.functional import ClusterFrame, ExcitedState, pair_links
+from tn_cluster.tps.cmf.integrals import pairs_of
+from tn_cluster.tps.cmf.kernels import determinants
+from tn_cluster.tps.cmf.kernels.pairs import one_electron_terms
 from tn_cluster.tps.cmf.symmetry import leading_irrep, orbital_irreps
 
 _LARGEST_DENSE = 500
 """A sector with more determinants is solved by Davidson's method."""
+
+_SAME_FIELD = 1e-11
+"""In hartree. Fields on α and β that differ by less are one."""
+
+_DEGENERATE = 1e-10
+
+
+class _FlipBlocks(NamedTuple):
+    """F_I between the states that keep their sign when all spins flip, and between the others."""
+
+    even: np.ndarray
+    odd: np.ndarray
 
 
 class ClusterState(NamedTuple):
@@ -58,10 +73,30 @@ class SectorProblem:
         """Whether a Cholesky factorisation, far cheaper than a state, shows that none is lower."""
         if not self._is_small:
             return False
-        shifted = self._matrix.copy()
-        shifted[np.diag_indices(len(shifted))] -= energy
-        _, failure = scipy.linalg.lapack.dpotrf(shifted.T, clean=False, overwrite_a=True)
-        return not failure
+        return all(_is_above(block, energy) for block in self._flip_blocks or [self._matrix])
+
+    @cached_property
+    def _eri(self) -> np.ndarray:
+        return pairs_of(self.local.norb).packed(self.local.eri)
+
+    @cached_property
+    def _flip_blocks(self) -> _FlipBlocks | None:
+        """The two halves of the matrix, if α and β have equal numbers and feel the same field."""
+        h1 = self.local.h1
+        n_alpha, n_beta = self.sector
+        if n_alpha != n_beta or not self._is_small or np.abs(h1[0] - h1[1]).max() > _SAME_FIELD:
+            return None
+        links = pair_links(self.local.norb, n_alpha)
+        one = np.empty((2, len(self._eri)))
+        one_electron_terms(h1, self._eri, one)
+        one_spin, scratch = np.zeros((2, len(links), len(links)))
+        determinants.add_one_spin(links, one[0], self._eri, one_spin)
+        n_odd = len(links) * (len(links) - 1) // 2
+        n_even = n_odd + len(links)
+        blocks = _FlipBlocks(np.empty((n_even, n_even)), np.empty((n_odd, n_odd)))
+        determinants.spin_flip_blocks(links, one_spin, self._eri, scratch, *blocks)
+        finite(blocks.even, "A cluster's Hamiltonian")
+        return blocks
 
     @cached_property
     def _irreps(self) -> np.ndarray:
@@ -77,7 +112,7 @@ class SectorProblem:
         return finite(self.local.dense(self.sector), "A cluster's Hamiltonian")
 
     def _apply(self, vector: np.ndarray) -> np.ndarray:
-        return self.local.apply(SingleExcitations(self.local.norb, self.sector, vector))
+        return ExcitedState(self.local.norb, self.sector, vector).image(self.local.h1, self._eri)
 
     def _normalised(self, vector: np.ndarray) -> ClusterState:
         vector = vector / np.linalg.norm(vector)
@@ -89,27 +124,42 @@ class SectorProblem:
             states = [self._by_eigh(irrep, None) for irrep in np.unique(self._irreps)]
             lowest_energy = min(state.energy for state in states)
             # In a degenerate level the first irrep wins, whatever the rounding error.
-            return next(state for state in states if state.energy <= lowest_energy + 1e-10)
+            return next(state for state in states if state.energy <= lowest_energy + _DEGENERATE)
+        even = self._lowest_if_even()
+        if even is not None:
+            return even
         ground = self.local.ground_state(self.sector, None, self.residual)
         vector = ground.vectors[0]
         if not has_irreps:
             return ClusterState(float(ground.energies[0]), vector)
         return self._normalised(vector * (self._irreps == leading_irrep(self._irreps, vector)))
 
+    def _lowest_if_even(self) -> ClusterState | None:
+        """Find the lowest state in half of the matrix, if a spin flip keeps it, as a singlet's."""
+        if self._flip_blocks is None:
+            return None
+        even, odd = self._flip_blocks
+        energies, vectors = scipy.linalg.eigh(even, subset_by_index=(0, 0), check_finite=False)
+        if not _is_above(odd, energies[0] + _DEGENERATE):
+            return None
+        strings = pairs_of(len(even) - len(odd))
+        vector = (vectors[:, 0] / strings.orders**0.5)[strings.index]
+        return ClusterState(float(energies[0]), vector.ravel())
+
     def _by_eigh(self, irrep: int, twos: int | None) -> ClusterState:
         """Diagonalise F_I in the span of the states of this irrep and spin."""
-        determinants = np.flatnonzero(self._irreps == irrep)
-        matrix = self._matrix[np.ix_(determinants, determinants)]
-        span = np.eye(len(determinants))
+        kept = np.flatnonzero(self._irreps == irrep)
+        matrix = self._matrix[np.ix_(kept, kept)]
+        span = np.eye(len(kept))
         if twos is not None:
-            unit_vectors = np.eye(len(self._irreps))[:, determinants]
-            projector = spin_part(self.local.norb, self.sector, unit_vectors, twos)[determinants]
+            unit_vectors = np.eye(len(self._irreps))[:, kept]
+            projector = spin_part(self.local.norb, self.sector, unit_vectors, twos)[kept]
             zero_or_one, eigenvectors = np.linalg.eigh(projector)
             span = eigenvectors[:, zero_or_one > 0.5]
             matrix = span.T @ matrix @ span
         energies, vectors = scipy.linalg.eigh(matrix, subset_by_index=(0, 0))
         vector = np.zeros(len(self._irreps))
-        vector[determinants] = span @ vectors[:, 0]
+        vector[kept] = span @ vectors[:, 0]
         return ClusterState(float(energies[0]), vector)
 
     def _by_davidson(self, irrep: int, twos: int | None) -> ClusterState:
@@ -129,3 +179,13 @@ class SectorProblem:
 
         roots = lowest_roots(apply, diagonal, start.vector[None], self.residual)
         return self._normalised(projected(roots.vectors[0]))
+
+
+def _is_above(matrix: np.ndarray, energy: float) -> bool:
+    """Whether every eigenvalue is above `energy`, as it is if there is a Cholesky factor."""
+    if not matrix.size:
+        return True
+    shifted = matrix.copy()
+    shifted.flat[:: len(shifted) + 1] -= energy
+    _, failure = scipy.linalg.lapack.dpotrf(shifted.T, lower=True, clean=False, overwrite_a=True)
+    return not failure

@@ -9,6 +9,7 @@ import numpy as np
 from tn_cluster.clusters.basis.sectors import in_rotated_orbitals
 from tn_cluster.clusters.terms import meanfield
 from tn_cluster.tps.cmf.functional import ClusterFrame, ProductState
+from tn_cluster.tps.cmf.integrals import slices
 from tn_cluster.tps.cmf.symmetry import ProductSymmetry
 
 # Floors on the estimated curvatures, in hartree. They keep the steps along flat coordinates short.
@@ -48,7 +49,7 @@ class ProductCoordinates:
         frame, vectors = self._symmetry.cleaned(product)
         self._origin = _rotated_within_clusters(frame, vectors, self._natural_orbitals)
         self._pairs = _rotating_pairs(frame, self._symmetry.orbsym, move_orbitals)
-        self._vector_ends = np.cumsum([len(vector) for vector in vectors])
+        self._parts = slices([*map(len, vectors), len(self._pairs[0])])  # The angles come last.
 
         of_vectors = np.maximum(self._vector_curvatures(), _SOFTEST_COEFFICIENT)
         of_angles = self._angle_curvatures()
@@ -78,7 +79,7 @@ class ProductCoordinates:
         inverse = displaced.cayley_inverse
         if inverse is not None:
             old_orbitals = self._origin.frame.rotation
-            by_generator = inverse.T @ old_orbitals.T @ product.orbital_gradient() @ inverse.T
+            by_generator = inverse.T @ old_orbitals.T @ product.orbital_gradient @ inverse.T
             gradients.append((by_generator - by_generator.T)[self._pairs])
         return product.energy, self.scales * np.concatenate(gradients)
 
@@ -89,24 +90,27 @@ class ProductCoordinates:
         empty orbitals. The cluster vectors and the angles get equal weight.
         """
         noise = np.random.default_rng(0).standard_normal(len(point))
-        *changes, angles = np.split(self.scales**2 * noise, self._vector_ends)
+        *changes, angles = self._split(self.scales**2 * noise)
         for cluster, vector in enumerate(self._displaced(point).vectors):
             change = self._symmetry.projected(cluster, changes[cluster])
             changes[cluster] = change - (vector @ change) * vector
-        of_vectors = self.scales[: self._vector_ends[-1]] * np.concatenate(changes)
+        of_vectors = self.scales[: self._parts[-1].start] * np.concatenate(changes)
 
         occupations = self._orbital_occupations()
         p, q = self._pairs
         is_redundant = np.abs(occupations[:, p] + occupations[:, q] - 1).min(axis=0) > 1 - 1e-8
         return np.append(_unit_or_zero(of_vectors), _unit_or_zero(angles * ~is_redundant))
 
+    def _split(self, point: np.ndarray) -> list[np.ndarray]:
+        return [point[part] for part in self._parts]
+
     def _displaced(self, point: np.ndarray) -> _Displaced:
-        *changes, angles = np.split(self.scales * point, self._vector_ends)
+        *changes, angles = self._split(self.scales * point)
         vectors = []
         norms = []
         for cluster, change in enumerate(changes):
             vector = self._symmetry.projected(cluster, self._origin.vectors[cluster] + change)
-            norms.append(float(np.linalg.norm(vector)))
+            norms.append(float(vector @ vector) ** 0.5)
             vectors.append(vector / norms[-1])
 
         frame = self._origin.frame
@@ -136,15 +140,14 @@ class ProductCoordinates:
         origin = self._origin
         u = origin.frame.rotation
         occupations = self._orbital_occupations()
-        energies = np.einsum("ap,sap->sp", u, (origin.frame.ham.h1 + origin.field) @ u)
-        twice_generalised_fock = np.einsum("ap,ap->p", u, origin.orbital_gradient())
+        energies = np.einsum("spp->sp", origin.fock_matrices)
+        twice_generalised_fock = np.einsum("ap,ap->p", u, origin.orbital_gradient)
         exchanged = (occupations[:, p] * energies[:, q] + occupations[:, q] * energies[:, p]).sum(0)
         return np.abs(2 * exchanged - twice_generalised_fock[p] - twice_generalised_fock[q])
 
     def _orbital_occupations(self) -> np.ndarray:
         """The occupation of each natural orbital, as (spin, orbital)."""
-        origin = self._origin
-        return np.einsum("spp->sp", meanfield.assembled(origin.frame.partition, origin.densities))
+        return np.einsum("spp->sp", self._origin.density)
 
 
 def _rotating_pairs(
@@ -161,7 +164,7 @@ def _rotating_pairs(
 def _natural_orbitals(product: ProductState, orbsym: np.ndarray) -> np.ndarray:
     """Diagonalise the density within each cluster and irrep. The columns are its eigenvectors."""
     natural = np.zeros_like(product.frame.rotation)
-    density = meanfield.assembled(product.frame.partition, product.densities).sum(0)
+    density = product.density.sum(0)
     for orbitals in map(np.array, product.frame.partition):
         for irrep in set(orbsym[orbitals]):
             of_irrep = orbitals[orbsym[orbitals] == irrep]

@@ -18,7 +18,8 @@ from tn_cluster.orbitals.occupations import default_occupations
 from tn_cluster.runtime.machine import memory
 from tn_cluster.runtime.machine.threads import parallel_map, thread_count
 from tn_cluster.tps.cmf.cluster_states import SectorProblem
-from tn_cluster.tps.cmf.functional import ClusterFrame, ProductState
+from tn_cluster.tps.cmf.functional import ClusterFrame, MeanField, ProductState
+from tn_cluster.tps.cmf.integrals import Repulsion
 from tn_cluster.tps.cmf.result import CMFResult
 from tn_cluster.tps.cmf.symmetry import ProductSymmetry, cleaned_frame, keeps_point_group
 
@@ -70,7 +71,9 @@ def _first_frame(
     _require_memory(partition, fock)
     if rotation is None:
         rotation = np.eye(ham.norb)
-    return cleaned_frame(ClusterFrame(ham, partition, fock, spin_averaged, rotation))
+    return cleaned_frame(
+        ClusterFrame(ham, Repulsion(ham), partition, fock, spin_averaged, rotation)
+    )
 
 
 def _in_uniform_field(frame: ClusterFrame) -> ProductState:
@@ -79,11 +82,11 @@ def _in_uniform_field(frame: ClusterFrame) -> ProductState:
     for orbitals, sector in zip(frame.partition, frame.fock, strict=True):
         electrons = np.full(2, sum(sector) / 2) if frame.spin_averaged else np.array(sector)
         densities.append(np.multiply.outer(electrons / len(orbitals), np.eye(len(orbitals))))
-    field = frame.field(densities)
+    field = MeanField(frame, densities)
+    operators = [field.mean_field_operator(cluster) for cluster in range(len(densities))]
 
     def ground_state(cluster: int) -> np.ndarray:
-        local = frame.mean_field_operator(cluster, field, densities[cluster])
-        problem = SectorProblem.of_cluster(frame, cluster, local, residual=1e-4)
+        problem = SectorProblem.of_cluster(frame, cluster, operators[cluster], residual=1e-4)
         return problem.lowest(frame.held_irrep(cluster), frame.held_spin(cluster)).vector
 
     return ProductState(frame, parallel_map(ground_state, range(len(densities))))

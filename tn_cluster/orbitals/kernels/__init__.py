@@ -1,0 +1,4 @@
+"""Compiled loops that cut a graph. They take plain arrays.
+
+May import: runtime.
+"""

@@ -22,6 +22,9 @@ def coulomb_exchange(eri: np.ndarray, density: np.ndarray) -> np.ndarray:
     norb = len(eri)
     total_density = density.sum(0)
     coulomb = (eri.reshape(norb * norb, -1) @ total_density.ravel()).reshape(norb, norb)
+    if np.array_equal(*density):  # A product with one vector is several times quicker.
+        exchange = density[0].ravel() @ eri.reshape(norb, norb * norb, norb)
+        return np.array([coulomb - exchange] * 2)
     exchange = density.reshape(2, -1) @ eri.reshape(norb, norb * norb, norb)  # [p, spin, s]
     return coulomb - exchange.transpose(1, 0, 2)
 

@@ -11,6 +11,7 @@ from tn_cluster.clusters.basis.irreps import determinant_irreps
 from tn_cluster.clusters.basis.local import LocalHamiltonian
 from tn_cluster.clusters.basis.multiplets import spin_part
 from tn_cluster.clusters.basis.partition import Sector
+from tn_cluster.clusters.basis.sectors import sector_size
 from tn_cluster.runtime.davidson import generic_vector, lowest_roots
 from tn_cluster.runtime.finite import finite
 from tn_cluster.tps.cmf.functional import ClusterFrame, ExcitedState, pair_links
@@ -28,11 +29,29 @@ _SAME_FIELD = 1e-11
 _DEGENERATE = 1e-10
 
 
-class _FlipBlocks(NamedTuple):
+class EvenStates:
+    """The states (|a, b⟩ + |b, a⟩) / √2 and |a, a⟩ of α and β strings, which a spin flip keeps."""
+
+    def __init__(self, n_strings: int) -> None:
+        pairs = pairs_of(n_strings)
+        self._state_of = pairs.index.ravel()
+        self._weights = pairs.orders[self._state_of] ** -0.5
+
+    def vector(self, coefficients: np.ndarray) -> np.ndarray:
+        """Write a sum of these states over the determinants."""
+        return self._weights * coefficients.take(self._state_of)
+
+    def coefficients(self, vector: np.ndarray) -> np.ndarray:
+        """Project a vector over the determinants on these states."""
+        return np.bincount(self._state_of, self._weights * vector)
+
+
+class FlipBlocks(NamedTuple):
     """F_I between the states that keep their sign when all spins flip, and between the others."""
 
     even: np.ndarray
     odd: np.ndarray
+    states: EvenStates
 
 
 class ClusterState(NamedTuple):
@@ -73,14 +92,16 @@ class SectorProblem:
         """Whether a Cholesky factorisation, far cheaper than a state, shows that none is lower."""
         if not self._is_small:
             return False
-        return all(_is_above(block, energy) for block in self._flip_blocks or [self._matrix])
+        halves = self.flip_blocks
+        blocks = [self._matrix] if halves is None else [halves.even, halves.odd]
+        return all(cholesky_above(block, energy) is not None for block in blocks)
 
     @cached_property
     def _eri(self) -> np.ndarray:
         return pairs_of(self.local.norb).packed(self.local.eri)
 
     @cached_property
-    def _flip_blocks(self) -> _FlipBlocks | None:
+    def flip_blocks(self) -> FlipBlocks | None:
         """The two halves of the matrix, if α and β have equal numbers and feel the same field."""
         h1 = self.local.h1
         n_alpha, n_beta = self.sector
@@ -93,10 +114,10 @@ class SectorProblem:
         determinants.add_one_spin(links, one[0], self._eri, one_spin)
         n_odd = len(links) * (len(links) - 1) // 2
         n_even = n_odd + len(links)
-        blocks = _FlipBlocks(np.empty((n_even, n_even)), np.empty((n_odd, n_odd)))
-        determinants.spin_flip_blocks(links, one_spin, self._eri, scratch, *blocks)
-        finite(blocks.even, "A cluster's Hamiltonian")
-        return blocks
+        even = np.empty((n_even, n_even))
+        odd = np.empty((n_odd, n_odd))
+        determinants.spin_flip_blocks(links, one_spin, self._eri, scratch, even, odd)
+        return FlipBlocks(finite(even, "A cluster's Hamiltonian"), odd, EvenStates(len(links)))
 
     @cached_property
     def _irreps(self) -> np.ndarray:
@@ -105,7 +126,7 @@ class SectorProblem:
 
     @property
     def _is_small(self) -> bool:
-        return len(self._irreps) <= _LARGEST_DENSE
+        return sector_size(self.local.norb, self.sector) <= _LARGEST_DENSE
 
     @cached_property
     def _matrix(self) -> np.ndarray:
@@ -136,15 +157,13 @@ class SectorProblem:
 
     def _lowest_if_even(self) -> ClusterState | None:
         """Find the lowest state in half of the matrix, if a spin flip keeps it, as a singlet's."""
-        if self._flip_blocks is None:
+        if self.flip_blocks is None:
             return None
-        even, odd = self._flip_blocks
+        even, odd, states = self.flip_blocks
         energies, vectors = scipy.linalg.eigh(even, subset_by_index=(0, 0), check_finite=False)
-        if not _is_above(odd, energies[0] + _DEGENERATE):
+        if cholesky_above(odd, energies[0] + _DEGENERATE) is None:
             return None
-        strings = pairs_of(len(even) - len(odd))
-        vector = (vectors[:, 0] / strings.orders**0.5)[strings.index]
-        return ClusterState(float(energies[0]), vector.ravel())
+        return ClusterState(float(energies[0]), states.vector(vectors[:, 0]))
 
     def _by_eigh(self, irrep: int, twos: int | None) -> ClusterState:
         """Diagonalise F_I in the span of the states of this irrep and spin."""
@@ -181,11 +200,11 @@ class SectorProblem:
         return self._normalised(projected(roots.vectors[0]))
 
 
-def _is_above(matrix: np.ndarray, energy: float) -> bool:
-    """Whether every eigenvalue is above `energy`, as it is if there is a Cholesky factor."""
+def cholesky_above(matrix: np.ndarray, energy: float) -> np.ndarray | None:
+    """Find the lower factor of matrix − energy, which exists if every eigenvalue is higher."""
     if not matrix.size:
-        return True
+        return matrix
     shifted = matrix.copy()
     shifted.flat[:: len(shifted) + 1] -= energy
-    _, failure = scipy.linalg.lapack.dpotrf(shifted.T, lower=True, clean=False, overwrite_a=True)
-    return not failure
+    factor, failure = scipy.linalg.lapack.dpotrf(shifted.T, lower=1, clean=0, overwrite_a=1)
+    return None if failure else factor

@@ -5,9 +5,11 @@ from dataclasses import replace
 from typing import NamedTuple
 
 import numpy as np
+from scipy.linalg.blas import dtrsv
 
 from tn_cluster.clusters.basis.sectors import in_rotated_orbitals
 from tn_cluster.clusters.terms import meanfield
+from tn_cluster.tps.cmf.cluster_states import EvenStates, SectorProblem, cholesky_above
 from tn_cluster.tps.cmf.functional import ClusterFrame, ProductState
 from tn_cluster.tps.cmf.integrals import slices
 from tn_cluster.tps.cmf.symmetry import ProductSymmetry
@@ -15,6 +17,51 @@ from tn_cluster.tps.cmf.symmetry import ProductSymmetry
 # Floors on the estimated curvatures, in hartree. They keep the steps along flat coordinates short.
 _SOFTEST_ANGLE = 0.05
 _SOFTEST_COEFFICIENT = 4 * _SOFTEST_ANGLE
+
+_FEWEST_FOR_FULL_HESSIAN = 100
+"""With fewer determinants, the diagonal of a cluster's Hessian is estimate enough."""
+
+
+class _DiagonalScaling(NamedTuple):
+    """Coordinates for one cluster's vector: its coefficients, each over its own scale."""
+
+    scales: np.ndarray
+
+    @property
+    def size(self) -> int:
+        return len(self.scales)
+
+    def change(self, coordinates: np.ndarray) -> np.ndarray:
+        """Turn a step in the coordinates into the change of the vector."""
+        return self.scales * coordinates
+
+    def gradient(self, by_coefficient: np.ndarray) -> np.ndarray:
+        """Turn a gradient by the coefficients into that by the coordinates."""
+        return self.scales * by_coefficient
+
+    def weighted(self, noise: np.ndarray) -> np.ndarray:
+        """Make a change of the vector, by multiplying `noise` by the inverse Hessian."""
+        return self.scales**2 * noise
+
+
+class _CholeskyScaling(NamedTuple):
+    """Coordinates in which a cluster's own Hessian is 1, for a vector that a spin flip keeps."""
+
+    states: EvenStates
+    cholesky: np.ndarray  # The Hessian's lower factor, between `states`.
+
+    @property
+    def size(self) -> int:
+        return len(self.cholesky)
+
+    def change(self, coordinates: np.ndarray) -> np.ndarray:
+        return self.states.vector(dtrsv(self.cholesky, coordinates, lower=True, trans=True))
+
+    def gradient(self, by_coefficient: np.ndarray) -> np.ndarray:
+        return dtrsv(self.cholesky, self.states.coefficients(by_coefficient), lower=True)
+
+    def weighted(self, noise: np.ndarray) -> np.ndarray:
+        return self.change(dtrsv(self.cholesky, noise, lower=True))
 
 
 class _Displaced(NamedTuple):
@@ -36,8 +83,8 @@ class ProductCoordinates:
 
     Attributes
     ----------
-    scales : ndarray
-        The change of each coefficient or angle for a unit step of its coordinate.
+    size : int
+        The number of coordinates.
     stretch : ndarray
         The floor on the angles' curvatures crowds the Hessian's spectrum near 0. Multiplying the
         coordinates by this undoes that.
@@ -49,13 +96,15 @@ class ProductCoordinates:
         frame, vectors = self._symmetry.cleaned(product)
         self._origin = _rotated_within_clusters(frame, vectors, self._natural_orbitals)
         self._pairs = _rotating_pairs(frame, self._symmetry.orbsym, move_orbitals)
-        self._parts = slices([*map(len, vectors), len(self._pairs[0])])  # The angles come last.
-
-        of_vectors = np.maximum(self._vector_curvatures(), _SOFTEST_COEFFICIENT)
+        self._scalings = [self._scaling(cluster) for cluster in range(len(vectors))]
         of_angles = self._angle_curvatures()
-        self.scales = np.append(of_vectors, np.maximum(of_angles, _SOFTEST_ANGLE)) ** -0.5
-        truer_scales = np.append(of_vectors, np.maximum(of_angles, _SOFTEST_ANGLE / 25)) ** -0.5
-        self.stretch = truer_scales / self.scales
+        self._angle_scales = np.maximum(of_angles, _SOFTEST_ANGLE) ** -0.5
+
+        self._parts = slices([*(scaling.size for scaling in self._scalings), len(of_angles)])
+        self.size = self._parts[-1].stop
+        self.stretch = np.ones(self.size)
+        truer_scales = np.maximum(of_angles, _SOFTEST_ANGLE / 25) ** -0.5
+        self.stretch[self._parts[-1]] = truer_scales / self._angle_scales
 
     def product_at(self, point: np.ndarray) -> ProductState:
         """Make the product at `point`, with each cluster's orbitals turned back from natural."""
@@ -72,16 +121,18 @@ class ProductCoordinates:
         """Compute the energy at `point`, and its gradient in these coordinates."""
         displaced = self._displaced(point)
         product = ProductState(displaced.frame, displaced.vectors) if point.any() else self._origin
-        gradients = [
-            self._symmetry.projected(cluster, 2 * product.residual(cluster).vector / norm)
-            for cluster, norm in enumerate(displaced.norms)
-        ]
+        gradients = []
+        for cluster, norm in enumerate(displaced.norms):
+            gradient = self._symmetry.projected(
+                cluster, 2 / norm * product.residual(cluster).vector
+            )
+            gradients.append(self._scalings[cluster].gradient(gradient))
         inverse = displaced.cayley_inverse
         if inverse is not None:
             old_orbitals = self._origin.frame.rotation
             by_generator = inverse.T @ old_orbitals.T @ product.orbital_gradient @ inverse.T
-            gradients.append((by_generator - by_generator.T)[self._pairs])
-        return product.energy, self.scales * np.concatenate(gradients)
+            gradients.append(self._angle_scales * (by_generator - by_generator.T)[self._pairs])
+        return product.energy, np.concatenate(gradients)
 
     def generic_direction(self, point: np.ndarray) -> np.ndarray:
         """Make a fixed direction of no hidden symmetry, weighted towards the soft coordinates.
@@ -90,11 +141,13 @@ class ProductCoordinates:
         empty orbitals. The cluster vectors and the angles get equal weight.
         """
         noise = np.random.default_rng(0).standard_normal(len(point))
-        *changes, angles = self._split(self.scales**2 * noise)
+        *steps, angles = self._split(noise)
         for cluster, vector in enumerate(self._displaced(point).vectors):
-            change = self._symmetry.projected(cluster, changes[cluster])
-            changes[cluster] = change - (vector @ change) * vector
-        of_vectors = self.scales[: self._parts[-1].start] * np.concatenate(changes)
+            scaling = self._scalings[cluster]
+            change = self._symmetry.projected(cluster, scaling.weighted(steps[cluster]))
+            steps[cluster] = scaling.gradient(change - (vector @ change) * vector)
+        of_vectors = np.concatenate(steps)
+        angles = self._angle_scales**2 * angles
 
         occupations = self._orbital_occupations()
         p, q = self._pairs
@@ -105,10 +158,11 @@ class ProductCoordinates:
         return [point[part] for part in self._parts]
 
     def _displaced(self, point: np.ndarray) -> _Displaced:
-        *changes, angles = self._split(self.scales * point)
+        *steps, angles = self._split(point)
         vectors = []
         norms = []
-        for cluster, change in enumerate(changes):
+        for cluster, step in enumerate(steps):
+            change = self._scalings[cluster].change(step)
             vector = self._symmetry.projected(cluster, self._origin.vectors[cluster] + change)
             norms.append(float(vector @ vector) ** 0.5)
             vectors.append(vector / norms[-1])
@@ -118,19 +172,29 @@ class ProductCoordinates:
             return _Displaced(frame, vectors, norms, None)
         identity = np.eye(frame.ham.norb)
         half_angles = np.zeros_like(frame.rotation)  # K/2 is this less its transpose.
-        half_angles[self._pairs] = angles / 2
+        half_angles[self._pairs] = self._angle_scales * angles / 2
         inverse = np.linalg.inv(identity - half_angles + half_angles.T)
         cayley = 2 * inverse - identity
         return _Displaced(replace(frame, rotation=frame.rotation @ cayley), vectors, norms, inverse)
 
-    def _vector_curvatures(self) -> np.ndarray:
-        """Estimate the Hessian's diagonal for the cluster vectors: 2 (F_I's diagonal − ⟨F_I⟩)."""
+    def _scaling(self, cluster: int) -> _DiagonalScaling | _CholeskyScaling:
+        """Estimate the Hessian for a cluster's vector: 2 (F_I − ⟨F_I⟩), or else its diagonal."""
         origin = self._origin
-        curvatures = []
-        for cluster, sector in enumerate(origin.frame.fock):
-            diagonal = origin.mean_field_operator(cluster).diagonal(sector)
-            curvatures.append(2 * (diagonal - origin.residual(cluster).energy))
-        return np.concatenate(curvatures)
+        vector = origin.vectors[cluster]
+        local = origin.mean_field_operator(cluster)
+        sector = origin.frame.fock[cluster]
+        energy = origin.residual(cluster).energy
+        if self._symmetry.parities[cluster] == 1 and len(vector) >= _FEWEST_FOR_FULL_HESSIAN:
+            blocks = SectorProblem(local, sector, np.zeros(local.norb, int), 0.0).flip_blocks
+            if blocks is not None:
+                # The vector's length changes nothing, so give it any curvature.
+                own = blocks.states.coefficients(vector)
+                hessian = 2 * blocks.even + np.outer(own, own)
+                cholesky = cholesky_above(hessian, 2 * energy - _SOFTEST_ANGLE)
+                if cholesky is not None:
+                    return _CholeskyScaling(blocks.states, cholesky)
+        curvatures = 2 * (local.diagonal(sector) - energy)
+        return _DiagonalScaling(np.maximum(curvatures, _SOFTEST_COEFFICIENT) ** -0.5)
 
     def _angle_curvatures(self) -> np.ndarray:
         """Estimate the Hessian's diagonal for the angles, from the Fock matrices as in CASSCF."""

@@ -25,6 +25,9 @@ CONVERGED_GRADIENT = 1e-6
 _FIRST_ROUND = 8
 _LONGEST_ROUND = 200
 
+_NEARLY_THERE = 1e-4
+"""While the gradient is below this, a round may take a few more steps, to spare a restart."""
+
 _LONGEST_FIRST_STEP = 0.3
 
 
@@ -64,8 +67,7 @@ class Minimiser:
             # Take quasi-Newton steps in all the cluster states and orbital rotations at once.
             energy_before = product.energy
             coordinates = ProductCoordinates(product, self.move_orbitals)
-            allowed_steps = min(round_length, self.max_steps - n_steps)
-            point, gradient = _lbfgs(coordinates, allowed_steps, on_step)
+            point, gradient = _lbfgs(coordinates, round_length, self.max_steps - n_steps, on_step)
             if point.any() or product.frame.spin_averaged:  # The coordinates purify its spins.
                 product = coordinates.product_at(point)
             round_length = min(5 * round_length, _LONGEST_ROUND)
@@ -118,18 +120,24 @@ def _lower_state(product: ProductState, cluster: int) -> np.ndarray | None:
 
 
 def _lbfgs(
-    coordinates: ProductCoordinates, max_steps: int, on_step: Callable[[float], None]
+    coordinates: ProductCoordinates,
+    round_length: int,
+    max_steps: int,
+    on_step: Callable[[float], None],
 ) -> tuple[np.ndarray, np.ndarray]:
     """Run L-BFGS from the origin. Return the last point, and the gradient there."""
-    origin = np.zeros(len(coordinates.scales))
+    origin = np.zeros(coordinates.size)
     first_energy, first_gradient = coordinates.energy_and_gradient(origin)
     if np.abs(first_gradient).max() < TARGET_GRADIENT:
         return origin, first_gradient
 
     # L-BFGS-B's first step has unit length; this unit makes it the Newton step, or a safe one.
     unit = min(float(np.linalg.norm(first_gradient)), _LONGEST_FIRST_STEP)
+    gradient = first_gradient
+    n_steps = 0
 
     def objective(point: np.ndarray) -> tuple[float, np.ndarray]:
+        nonlocal gradient
         if not point.any():
             return 0.0, first_gradient / unit
         energy, gradient = coordinates.energy_and_gradient(unit * point)
@@ -137,10 +145,14 @@ def _lbfgs(
 
     def callback(intermediate_result: scipy.optimize.OptimizeResult) -> None:
         # SciPy passes a result, and not a bare point, only to an argument of this name.
+        nonlocal n_steps
+        n_steps += 1
         on_step(first_energy + unit**2 * intermediate_result.fun)
+        if n_steps >= round_length and np.abs(gradient).max() > _NEARLY_THERE:
+            raise StopIteration
 
     options = {
-        "maxiter": max_steps,
+        "maxiter": min(max_steps, round_length + _FIRST_ROUND),
         "maxcor": 20,
         "gtol": TARGET_GRADIENT / unit,
         "ftol": 0.0,

@@ -1,6 +1,6 @@
 """The cluster mean field (cMF): the best single tensor product state.
 
-`cmf` chooses the clusters, and `_mean_fields` holds the steps of the minimisation.
+`_lowest_mean_field` chooses the clusters, and `_mean_fields` holds the steps of the minimisation.
 """
 
 import warnings
@@ -121,8 +121,25 @@ def cmf(
     target = Target.of(ham, spin, wfnsym)
     _check_guess(guess, ham)
     options = _CMFOptions(bool(optimize_orbitals), bool(spin_averaged), max_steps, progbar)
+    with threaded():
+        result = _lowest_mean_field(ham, clusters, occupations, guess, target, options)
+    if not result.converged:
+        message = f"cMF did not converge in {len(result.history) - 1} steps; raise max_steps."
+        warnings.warn(message, ConvergenceWarning, stacklevel=2)
+    return result
+
+
+def _lowest_mean_field(
+    ham: Hamiltonian,
+    clusters: GivenClusters | None,
+    occupations: GivenOccupations | None,
+    guess: CMFResult | None,
+    target: Target,
+    options: _CMFOptions,
+) -> CMFResult:
+    """Choose the clusters unless they are given, and find their lowest product of the target."""
     chooses_clusters = clusters is None and guess is None
-    if optimize_orbitals:
+    if options.optimize_orbitals:
         ham = with_factors_if_large(ham)
 
     # Minimise the energy of one product state, and take the lowest of the wanted spin and irrep.
@@ -141,14 +158,10 @@ def cmf(
 
     # Where bonds are stretched, atoms can be far better clusters than bonds.
     may_change_clusters = chooses_clusters and occupations is None and not has_open_shells
-    if may_change_clusters and target.wfnsym is None and optimize_orbitals:
+    if may_change_clusters and target.wfnsym is None and options.optimize_orbitals:
         result = _atomic_if_far_lower(ham, result, target, options)
     if chooses_clusters:
         result = replace(result, _has_automatic_clusters=True)
-
-    if not result.converged:
-        message = f"cMF did not converge in {len(result.history) - 1} steps; raise max_steps."
-        warnings.warn(message, ConvergenceWarning, stacklevel=2)
     return result
 
 

@@ -13,6 +13,8 @@ import numpy as np
 from tn_cluster.hamiltonian import Hamiltonian, checks, hartree_fock
 from tn_cluster.tps.cmf.kernels import pairs as kernels
 
+_ROUNDING = 1e-14
+
 
 class Pairs(NamedTuple):
     """The pairs of some number of orbitals."""
@@ -91,7 +93,9 @@ class Repulsion:
         coulomb, exchange = self._packed
         pairs = pairs_of(self._ham.norb)
         alpha, beta = density[:, pairs.p, pairs.q] * pairs.orders
-        fields = coulomb @ (alpha + beta) - np.array([exchange @ alpha, exchange @ beta])
+        of_alpha = exchange @ alpha
+        of_beta = of_alpha if np.abs(alpha - beta).max() < _ROUNDING else exchange @ beta
+        fields = coulomb @ (alpha + beta) - np.array([of_alpha, of_beta])
         return fields.take(pairs.index, axis=1)
 
     def of_clusters(self, orbitals: Sequence[np.ndarray]) -> Sequence[ClusterIntegrals]:

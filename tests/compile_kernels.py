@@ -21,6 +21,7 @@ def compile_tps():
     tnc.rdm2(tnc.tpsci(reference, 1e-4))
     tnc.tpsci(reference, 1e-4, nroots=2)
     tnc.cepa(reference)
+    tnc.find_clusters(reference.hamiltonian)
     compile_spin()
     with mock.patch.object(scouting, "SMALL_SYSTEM", 0):
         tnc.tpsci(tnc.cmf(h6(), CLUSTERS), tolerance=1e-3)

@@ -34,7 +34,7 @@ class EvenStates:
 
     def __init__(self, n_strings: int) -> None:
         pairs = pairs_of(n_strings)
-        self._state_of = pairs.index.ravel()
+        self._state_of = pairs.address.ravel()
         self._weights = pairs.orders[self._state_of] ** -0.5
 
     def vector(self, coefficients: np.ndarray) -> np.ndarray:

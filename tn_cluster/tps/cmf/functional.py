@@ -34,7 +34,7 @@ def pair_links(norb: int, count: int) -> np.ndarray:
     table = links(norb, (count, 0), DENSITY)
     table = table[table[:, PRODUCT] > 0]  # Product 0 is the identity.
     bra, _, product, sign = table[np.argsort(table[:, KET], kind="stable")].T
-    pair = pairs_of(norb).index.ravel()[product - 1]
+    pair = pairs_of(norb).address.ravel()[product - 1]
     n_strings = len(strings(norb, count))
     by_ket = np.column_stack([pair, bra, sign]).astype(np.int64)
     return by_ket.reshape(n_strings, len(by_ket) // n_strings, 3)
@@ -57,7 +57,7 @@ class ExcitedState:
         self._excited = np.zeros((len(pairs.p), *self._state.shape))
         means = np.zeros((2, len(pairs.p)))
         determinants.excite(self._state, self._alpha, self._beta, self._excited, means)
-        self.density = (means / pairs.orders).take(pairs.index, axis=1)
+        self.density = (means / pairs.orders).take(pairs.address, axis=1)
 
     def cumulant(self, density: np.ndarray) -> np.ndarray:
         """Compute Λ over pairs: the pair density, less the Coulomb and exchange products of D."""

@@ -22,7 +22,7 @@ class Pairs(NamedTuple):
     p: np.ndarray
     q: np.ndarray
     orders: np.ndarray  # In how many orders each can be written: 2, or 1 if p = q.
-    index: np.ndarray  # (orbital, orbital)
+    address: np.ndarray  # Of the pair of each two orbitals.
 
     def packed(self, eri: np.ndarray) -> np.ndarray:
         """Write four-index integrals as a matrix over pairs."""
@@ -30,7 +30,7 @@ class Pairs(NamedTuple):
 
     def unpacked(self, eri: np.ndarray) -> np.ndarray:
         """Write a matrix over pairs with four indices."""
-        return eri.take(self.index, axis=0).take(self.index, axis=2)
+        return eri.take(self.address, axis=0).take(self.address, axis=2)
 
 
 @cache
@@ -64,7 +64,7 @@ class _FromFactors(NamedTuple):
     def derivative(self, cumulant: np.ndarray) -> np.ndarray:
         pairs = pairs_of(len(self.half))
         by_pair = (2 / pairs.orders)[:, None] * (cumulant @ self.factors)
-        return (self.half @ by_pair[pairs.index].mT).sum(0)
+        return (self.half @ by_pair[pairs.address].mT).sum(0)
 
 
 ClusterIntegrals = _FromIntegrals | _FromFactors
@@ -96,7 +96,7 @@ class Repulsion:
         of_alpha = exchange @ alpha
         of_beta = of_alpha if np.abs(alpha - beta).max() < _ROUNDING else exchange @ beta
         fields = coulomb @ (alpha + beta) - np.array([of_alpha, of_beta])
-        return fields.take(pairs.index, axis=1)
+        return fields.take(pairs.address, axis=1)
 
     def of_clusters(self, orbitals: Sequence[np.ndarray]) -> Sequence[ClusterIntegrals]:
         """Transform the integrals to the orbitals of each cluster, which are given as columns."""

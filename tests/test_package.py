@@ -22,7 +22,7 @@ ORDER = {
         "clusters",
         "network",
         "tps mps determinants mbe ops",
-        "analysis ladder",
+        "analysis increments ladder",
         "interfaces",
     ],
     "runtime": ["errors", "checks finite", "davidson", "machine results", "storage"],

@@ -25,6 +25,8 @@ if TYPE_CHECKING:  # For editors, type checkers and the manual. A test holds it 
     from tn_cluster.hamiltonian.pyscf.fitted_scf import fitted_scf as fitted_scf
     from tn_cluster.hamiltonian.xyz import read_molecule as read_molecule
     from tn_cluster.hamiltonian.xyz import read_xyz as read_xyz
+    from tn_cluster.increments.cluster_mbe import cluster_mbe as cluster_mbe
+    from tn_cluster.increments.result import ClusterMBEResult as ClusterMBEResult
     from tn_cluster.interfaces.pyscf.lasscf import LASSCFResult as LASSCFResult
     from tn_cluster.interfaces.pyscf.lasscf import lasscf as lasscf
     from tn_cluster.interfaces.pyscf.solver import FCISolver as FCISolver
@@ -105,6 +107,8 @@ _EXPORTS = {
     "hamiltonian.frame": ["Orbitals"],
     "hamiltonian.pyscf.fitted_scf": ["fitted_scf"],
     "hamiltonian.xyz": ["read_molecule", "read_xyz"],
+    "increments.cluster_mbe": ["cluster_mbe"],
+    "increments.result": ["ClusterMBEResult"],
     "interfaces.pyscf.lasscf": ["LASSCFResult", "lasscf"],
     "interfaces.pyscf.solver": ["FCISolver"],
     "interfaces.saving": ["load", "save"],

@@ -76,7 +76,7 @@ def mean_field_problem(
     cluster's mean-field operator F_I. `focks` are further Fock configurations that a run starts
     from, and `earlier` is the solution that it restarts from.
     """
-    table = term_table(ref.hamiltonian, ref.clusters, ref.densities)
+    table = term_table(ref.hamiltonian, ref.clusters, ref.densities, ref._spin_field)
     orbsym = _cluster_orbsym(ref)
     if truncation is None:
         basis = _complete_basis(ref, table, focks, orbsym)
@@ -129,7 +129,7 @@ def _complete_basis(
     basis = ClusterBasis(
         table.local,
         anchors=dict(zip(enumerate(ref.occupations), ref.vectors, strict=True)),
-        mirrored=is_unpolarised and has_equal_spins,
+        mirrored=is_unpolarised and has_equal_spins and ref._spin_field is None,
         orbsym=orbsym,
     )
     _require_first_sectors(basis, (ref.occupations, *focks))
@@ -166,6 +166,8 @@ def _cluster_orbsym(ref: CMFResult) -> tuple[np.ndarray, ...] | None:
     orbsym = ham.orbsym
     if not keeps_declared_irreps(ref):
         one_body = np.maximum(np.abs(ham.h1), _density_sizes(ref))
+        if ref._spin_field is not None:
+            one_body = np.maximum(one_body, np.abs(ref._spin_field))
         orbsym = symmetry.hidden_labels(one_body, ham.eri, _SYMMETRY_NOISE)
     if orbsym is None:
         return None

@@ -97,12 +97,21 @@ class AllProducts(NamedTuple):
 
 
 def term_table(
-    ham: Hamiltonian, partition: Partition, densities: Sequence[np.ndarray] | None = None
+    ham: Hamiltonian,
+    partition: Partition,
+    densities: Sequence[np.ndarray] | None = None,
+    spin_field: np.ndarray | None = None,
 ) -> TermTable:
-    """Split `ham` over `partition`. Each density has the shape (spin, orbital, orbital)."""
+    """Split `ham` over `partition`. Each density has the shape (spin, orbital, orbital).
+
+    A `spin_field` is added to `ham.h1` for the α electrons, and subtracted for the β electrons.
+    """
     if densities is None:
         densities = [np.zeros((2, len(orbitals), len(orbitals))) for orbitals in partition]
-    fock_matrix = ham.h1 + hartree_fock.coulomb_exchange_of(
+    one_body = np.array([ham.h1, ham.h1])
+    if spin_field is not None:
+        one_body += [spin_field, -spin_field]
+    fock_matrix = one_body + hartree_fock.coulomb_exchange_of(
         ham, meanfield.assembled(partition, densities)
     )
 
@@ -113,7 +122,7 @@ def term_table(
         block = meanfield.block(orbitals)
         eri = eri_among(ham, orbitals)
         h1 = fock_matrix[block] - hartree_fock.coulomb_exchange(eri, density)
-        constant -= 0.5 * np.vdot(h1 - ham.h1[block], density)
+        constant -= 0.5 * np.vdot(h1 - one_body[block], density)
         local.append(LocalHamiltonian(h1, eri))
 
     clusters, kinds = _nonzero_terms(partition, fock_matrix, ham)

@@ -61,6 +61,7 @@ RECORDS = {
     "MRPTResult": "mps.multireference.result.MRPTResult",
     "SRCASResult": "determinants.result.SRCASResult",
     "MBEResult": "mbe.result.MBEResult",
+    "ClusterMBEResult": "increments.result.ClusterMBEResult",
     "SpinLadder": "ladder.result.SpinLadder",
     "LASSCFResult": "interfaces.pyscf.lasscf.LASSCFResult",
     "Scan": "interfaces.scan.Scan",

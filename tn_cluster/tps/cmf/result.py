@@ -73,6 +73,11 @@ class CMFResult(Result, ClusterViews):
         return self.hamiltonian.orbitals
 
     @property
+    def _spin_field(self) -> np.ndarray | None:
+        """What open shells outside `hamiltonian` add to h1 for α electrons, and take off for β."""
+        return None
+
+    @property
     def _form(self) -> TPSVector:
         return TPSVector.product(self.clusters, self.occupations, self.vectors)
 

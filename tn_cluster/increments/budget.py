@@ -1,0 +1,113 @@
+"""What solves cost, and how an error budget is shared among them.
+
+Costs come from a model, never from a clock, so that every run makes the same choices.
+"""
+
+from collections.abc import Mapping
+from dataclasses import replace
+from itertools import combinations
+from math import inf, sqrt
+
+from tn_cluster.increments.equivalence import Equivalence
+from tn_cluster.increments.expansion import Expansion, solver_weights
+from tn_cluster.increments.plan import ClusterTuple, Method, Plan
+from tn_cluster.increments.solvers import is_diagonalised
+from tn_cluster.tps.cmf.result import CMFResult
+
+_TIGHTEST = 1e-10
+"""In hartree: no solve is asked for less."""
+
+_LOOSEST_SHARE = 0.05
+"""Even a solve with no weight in the sum gets its ε to this share, so that increments are sound."""
+
+_STEP = sqrt(2)
+
+
+class Budget:
+    """The costs of one system's tuples, in about the seconds of one core."""
+
+    def __init__(self, ref: CMFResult, equivalence: Equivalence, tolerance: float) -> None:
+        self._ref = ref
+        self._equivalence = equivalence
+        self._tolerance = tolerance
+
+    def cost(self, clusters: ClusterTuple, method: Method) -> float:
+        """Estimate the cost of one solve."""
+        norb = self._norb(clusters)
+        if method == Method.FCI:
+            return 0.02 + (norb / 12) ** 6
+        return 0.01 + (norb / 40) ** 5
+
+    def cost_of_accuracy(self, plan: Plan, known: Expansion, allowed: float) -> float:
+        """Estimate the cost of a plan's FCI solves, if their errors may add up to `allowed`.
+
+        TPSCI's error falls as 1 / cost. The best shares then make the total (Σ √(w K))² / allowed.
+        """
+        weights = solver_weights(plan, self._equivalence)
+        roots = [
+            sqrt(weight * self._difficulty(first, known))
+            for first, weight in weights.items()
+            if not self._is_exact(first, self._tolerance)
+        ]
+        fixed = sum(self.cost(first, Method.FCI) for first in weights if first not in known.solves)
+        return 0.1 * fixed + sum(roots) ** 2 / allowed
+
+    def shared_out(self, plan: Plan, known: Expansion | None, allowed: float) -> Plan:
+        """Give each FCI solve an accuracy, so that their weighted errors add up to `allowed`.
+
+        The solve whose error falls most for its cost is tightened, until the sum is met.
+        """
+        weights = solver_weights(plan, self._equivalence)
+        solved = {} if known is None else known.solves
+        accuracies = {}
+        errors = {}
+        for first in weights:
+            if known is not None and first in solved:
+                accuracies[first] = known.plan.accuracies[first]
+                errors[first] = solved[first].error
+            else:
+                loosest = max(_LOOSEST_SHARE * self._size(first, known), self._tolerance / 100)
+                accuracies[first] = max(min(self._tolerance, loosest), _TIGHTEST)
+                errors[first] = 0 if self._is_exact(first, accuracies[first]) else accuracies[first]
+        difficulties = {first: self._difficulty(first, known) for first in weights}
+        untouched = set(solved)
+
+        def merit(first: ClusterTuple) -> float:
+            if errors[first] <= _TIGHTEST:
+                return 0.0
+            restart = 2 if first in untouched else 1  # A second solve starts from nothing.
+            return weights[first] * errors[first] ** 2 / (restart * difficulties[first])
+
+        while sum(weights[first] * errors[first] for first in weights) > allowed:
+            first = max(weights, key=merit)
+            if not merit(first):
+                break
+            accuracies[first] = max(errors[first] / _STEP, _TIGHTEST)
+            errors[first] = 0 if self._is_exact(first, accuracies[first]) else accuracies[first]
+            untouched.discard(first)
+        return replace(plan, accuracies={first: _rounded(a) for first, a in accuracies.items()})
+
+    def _norb(self, clusters: ClusterTuple) -> int:
+        return sum(len(self._ref.clusters[cluster]) for cluster in clusters)
+
+    def _is_exact(self, clusters: ClusterTuple, accuracy: float) -> bool:
+        n_alpha, n_beta = zip(*(self._ref.occupations[own] for own in clusters), strict=True)
+        return is_diagonalised(self._norb(clusters), (sum(n_alpha), sum(n_beta)), accuracy)
+
+    def _difficulty(self, clusters: ClusterTuple, known: Expansion | None) -> float:
+        """Estimate K, the product of TPSCI's cost and its error."""
+        size = max(min(self._size(clusters, known), 1.0), _TIGHTEST)
+        return 0.002 * size * self.cost(clusters, Method.FCI)
+
+    @staticmethod
+    def _size(clusters: ClusterTuple, known: Expansion | None) -> float:
+        """Estimate |ε| from a tuple's pairs."""
+        if known is None or not known.pairs:
+            return inf
+        increments: Mapping[ClusterTuple, float] = known.increments
+        return sum(abs(increments[pair]) for pair in combinations(clusters, 2))
+
+
+def _rounded(accuracy: float) -> float:
+    """Keep three digits, so that rounding noise does not make a saved solve look like a new one."""
+    return float(f"{accuracy:.2e}")

@@ -1,0 +1,180 @@
+"""How large the increments of the skipped tuples are likely to be.
+
+A tuple has an increment only through the links between its clusters. Let y be a link's strength,
+about the weight that it takes from the product state. A link that is crossed there and back gives
+a factor y, and one that is crossed once, as part of a loop, √y. So
+
+    |Δ_T| ≈ C_k G_T (Σ_{trees on T} Π y + Σ_{loops through T} Π √y)
+
+where G_T is the energy of the tuple's pairs for each unit of y. The factor C_k is measured on the
+solved tuples of order k, and extrapolated to the next two orders. The rest is a geometric series.
+"""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from tn_cluster.increments.expansion import Expansion
+from tn_cluster.increments.plan import ClusterTuple
+
+_STRENGTH_PER_WEIGHT = 5.0
+"""y over the pair's first-order weight. With it, C_k is near 1 for benzene rings."""
+
+_SAFETY = 2.0
+_FIRST_FACTOR = 3.0
+"""C_3, before any triple is solved."""
+
+_SMALLEST_FALL = 0.3
+"""C_k is at least this share of the one before, since a few increments can be small by chance."""
+
+_LARGEST_RATIO = 0.8
+"""Of the geometric series. If increments really grow, `diagnostics` ends the run."""
+
+_MOST_BOOST = 100.0
+_MOST_PARENTS = 20_000
+_NEGLIGIBLE = 1e-7
+"""A tuple whose forecast is this share of the tolerance has no children worth listing."""
+
+_MOST_IN_A_LOOP = 10
+_VALUES_AT_ONCE = 1 << 21
+
+
+class Links(NamedTuple):
+    """The pairs, as symmetric matrices over the clusters."""
+
+    energies: np.ndarray  # |Δ|
+    strengths: np.ndarray  # y
+
+    @classmethod
+    def of(cls, expansion: Expansion, n_clusters: int) -> "Links":
+        """Read them from the solved pairs."""
+        energies = np.zeros((n_clusters, n_clusters))
+        strengths = np.zeros((n_clusters, n_clusters))
+        for pair, second_order in expansion.pairs.items():
+            # PT2 is free of noise, and a better increment may be small by chance.
+            energy = max(abs(second_order.energy), abs(expansion.increments[pair]))
+            energies[pair] = energy
+            strengths[pair] = _STRENGTH_PER_WEIGHT * second_order.excited_weight
+        if energies.any():  # Far pairs have coefficients too small to be listed.
+            strengths = np.maximum(
+                strengths, energies * max(strengths.sum() / energies.sum(), 1e-2)
+            )
+        strengths = np.minimum(strengths, 1)
+        return cls(energies + energies.T, strengths + strengths.T)
+
+    def sizes(self, tuples: np.ndarray) -> np.ndarray:
+        """Evaluate the model, without C_k, for rows of clusters."""
+        order = tuples.shape[1]
+        per_tuple = order * 2 ** min(order, _MOST_IN_A_LOOP)
+        n_chunks = len(tuples) * per_tuple // _VALUES_AT_ONCE + 1
+        return np.concatenate([self._sizes(rows) for rows in np.array_split(tuples, n_chunks)])
+
+    def _sizes(self, tuples: np.ndarray) -> np.ndarray:
+        block = tuples[:, :, None], tuples[:, None, :]
+        strengths = self.strengths[block]
+        scales = self.energies[block].sum(axis=(1, 2)) / (strengths.sum(axis=(1, 2)) + 1e-300)
+        if tuples.shape[1] > _MOST_IN_A_LOOP:
+            return scales * _trees(strengths)
+        return scales * (_trees(strengths) + _loops(np.sqrt(strengths)))
+
+
+def forecast(expansion: Expansion, n_clusters: int, tolerance: float) -> dict[ClusterTuple, float]:
+    """Estimate |Δ| of the skipped tuples. The highest order that is listed stands for all above."""
+    top = expansion.plan.order
+    if top == n_clusters:
+        return {}
+    links = Links.of(expansion, n_clusters)
+    factors = _factors(expansion, links)
+    last = min(top + 2, n_clusters)
+
+    forecasts: dict[ClusterTuple, float] = {}
+    totals = {2: float(links.energies.sum() / 2)}
+    tuples = np.argwhere(np.triu(links.energies))
+    sizes = links.energies[tuple(tuples.T)]
+    boost = 1.0
+    for order in range(3, last + 1):
+        tuples = _children(tuples, sizes, links, _NEGLIGIBLE * tolerance)
+        sizes = _SAFETY * factors[order] * links.sizes(tuples)
+        if order == top + 1:
+            boost = _boost_for_rivals(expansion, float(sizes.sum()))
+        sizes *= boost
+        totals[order] = float(sizes.sum())
+        tail = 1.0
+        if order == last:
+            ratio = min(totals[order] / (totals[order - 1] + 1e-300), _LARGEST_RATIO)
+            tail = sum(ratio**step for step in range(n_clusters - last + 1))
+        for row, size in zip(tuples.tolist(), sizes.tolist(), strict=True):
+            if size > 0 and tuple(row) not in expansion.plan.methods:
+                forecasts[tuple(row)] = tail * size
+    return forecasts
+
+
+def _factors(expansion: Expansion, links: Links) -> dict[int, float]:
+    """Find C_k for the solved orders and the two after them."""
+    top = expansion.plan.order
+    factors = {2: 1.0}
+    for order in range(3, top + 1):
+        increments = expansion.of_order(order)
+        modelled = links.sizes(np.array(list(increments))).sum()
+        measured = sum(map(abs, increments.values())) / modelled if modelled > 1e-14 else 0.0
+        factors[order] = max(measured, _SMALLEST_FALL * factors[order - 1])
+    growth = _FIRST_FACTOR if top == 2 else max(factors[top] / factors[top - 1], 0.5)
+    factors[top + 1] = growth * factors[top]
+    factors[top + 2] = growth * factors[top + 1]
+    return factors
+
+
+def _boost_for_rivals(expansion: Expansion, next_total: float) -> float:
+    """Raise the next order's forecast to the size of the last, where states lie close.
+
+    Among nearly degenerate states, such as the couplings of open shells, a further link costs no
+    small factor. The cap leaves clusters alone that have no links at all.
+    """
+    rivals = {pair for pair, energy in expansion.pairs.items() if energy.has_rivals}
+    in_doubt = sum(
+        abs(increment)
+        for clusters, increment in expansion.of_order(expansion.plan.order).items()
+        if any((first, second) in rivals for first in clusters for second in clusters)
+    )
+    return float(np.clip(in_doubt / (next_total + 1e-300), 1, _MOST_BOOST))
+
+
+def _children(parents: np.ndarray, sizes: np.ndarray, links: Links, floor: float) -> np.ndarray:
+    """List the tuples of the next order: the larger parents, each with one more linked cluster."""
+    kept = np.argsort(-sizes, kind="stable")[:_MOST_PARENTS]
+    parents = parents[kept]
+    attachments = np.sqrt(links.strengths)[parents].sum(axis=1)  # (parent, cluster)
+    np.put_along_axis(attachments, parents, 0, axis=1)
+    rows, added = np.nonzero(attachments * sizes[kept, None] > floor)
+    return np.unique(np.sort(np.column_stack([parents[rows], added]), axis=1), axis=0)
+
+
+def _trees(strengths: np.ndarray) -> np.ndarray:
+    """Sum Π y over the spanning trees of each graph.
+
+    This is Kirchhoff's determinant, by eliminating one vertex at a time, which subtracts nothing.
+    """
+    product = np.ones(len(strengths))
+    while strengths.shape[1] > 1:
+        edges = strengths[:, 0, 1:]
+        degree = edges.sum(axis=1)
+        product *= degree
+        shares = edges / (degree[:, None] + 1e-300)
+        strengths = strengths[:, 1:, 1:] + edges[:, :, None] * shares[:, None, :]
+    return product
+
+
+def _loops(amplitudes: np.ndarray) -> np.ndarray:
+    """Sum Π √y over the loops that visit each vertex of a graph once."""
+    n_others = amplitudes.shape[1] - 1
+    between = amplitudes[:, 1:, 1:]
+    # For each set of visited vertices, as bits: the paths from vertex 0, by their last vertex.
+    paths = np.zeros((1 << n_others, len(amplitudes), n_others))
+    for visited in range(1 << n_others):
+        onward = (
+            np.einsum("ti,tij->tj", paths[visited], between) if visited else amplitudes[:, 0, 1:]
+        )
+        for vertex in range(n_others):
+            if not visited >> vertex & 1:
+                paths[visited | 1 << vertex, :, vertex] = onward[:, vertex]
+    return (paths[-1] * amplitudes[:, 0, 1:]).sum(axis=1) / 2

@@ -10,6 +10,8 @@ from pyscf import gto
 
 import tn_cluster as tnc
 from tests.systems import h6, irregular_hydrogens
+from tn_cluster.increments.coupled_cluster import ccsd_t
+from tn_cluster.increments.embedding import Embedding
 from tn_cluster.tps.rungs import common_space
 from tn_cluster.tps.selection import scouting
 
@@ -34,6 +36,7 @@ def compile_spin():
 
 def compile_mbe():
     tnc.mbe_fci(gto.M(atom="Li 0 0 0; H 0 0 1.6", verbose=0).RHF().run())
+    ccsd_t(Embedding(tnc.cmf(irregular_hydrogens(4), CLUSTERS[:2])).closed_shell((0, 1)))
 
 
 def compile_network():

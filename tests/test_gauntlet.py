@@ -12,7 +12,7 @@ from tn_cluster import hubbard
 SAMPLE = [0, 1, 32, 3, 24, 5, 26, 57, 8, 9]
 """Of the first draw: a quick one of each family."""
 
-SLOW_TRIALS = ("dmrg", "mbe_fci", "spin")
+SLOW_TRIALS = ("cluster_mbe", "dmrg", "mbe_fci", "spin")
 
 
 def test_lanczos_finds_every_member_of_a_degenerate_level():

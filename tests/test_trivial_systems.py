@@ -11,6 +11,7 @@ SOLVERS = {
     "cepa": lambda ham: tnc.cepa(tnc.cmf(ham)),
     "dmrg": tnc.dmrg,
     "mbe_fci": tnc.mbe_fci,
+    "cluster_mbe": tnc.cluster_mbe,
     "mrci": lambda ham: tnc.mrci(ham, min(ham.nelec), max(ham.nelec) - min(ham.nelec)),
     "mrpt": lambda ham: tnc.mrpt(ham, min(ham.nelec), max(ham.nelec) - min(ham.nelec)),
 }

@@ -118,5 +118,6 @@ TRIALS = {
     "mbe_fci": Trial(
         lambda ham: tnc.mbe_fci(ham), within(FAR_OFF), may_warn=True, needs_molecule=True
     ),
+    "cluster_mbe": Trial(lambda ham: tnc.cluster_mbe(ham), within(1e-3), may_warn=True),
     "dmrg": Trial(lambda ham: tnc.dmrg(ham), lowest_of_its_spin, may_warn=True),
 }

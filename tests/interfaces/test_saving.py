@@ -14,7 +14,16 @@ from tests.systems import H6_PAIRS, fci_roots, h6, h8, irregular_hydrogens
 from tn_cluster.runtime.results.progress import Progress
 
 STORED = sorted(Path(__file__).parent.parent.glob("stored/format*/*.h5"))
-EXACT = ("tpsci", "spin_tpsci", "dmrg", "cluster_dmrg", "srcas", "mbe", "tucker_state")
+EXACT = (
+    "tpsci",
+    "spin_tpsci",
+    "dmrg",
+    "cluster_dmrg",
+    "srcas",
+    "mbe",
+    "cluster_mbe",
+    "tucker_state",
+)
 
 
 @cache

@@ -32,6 +32,7 @@ def examples():
         "mrci": mrci,
         "mrpt": tnc.mrpt(ham, 2, 0),
         "mbe": tnc.mbe_fci(ham, target="dipole"),
+        "cluster_mbe": tnc.cluster_mbe(ref, tolerance=1e-8),
         "scan": tnc.scan([ham], clusters, solve=tnc.tps_pt2),
         "site_basis": tnc.site_basis(ref, 3),
         "extrapolation": tnc.extrapolate([tnc.tpsci(ref, eps) for eps in (1e-3, 1e-5)]),

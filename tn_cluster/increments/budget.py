@@ -41,16 +41,16 @@ class Budget:
     def cost_of_accuracy(self, plan: Plan, known: Expansion, allowed: float) -> float:
         """Estimate the cost of a plan's FCI solves, if their errors may add up to `allowed`.
 
-        TPSCI's error falls as 1 / cost. The best shares then make the total (Σ √(w K))² / allowed.
+        A solve of weight w costs K / error². The best shares make that (Σ ∛(w² K))³ / allowed².
         """
         weights = solver_weights(plan, self._equivalence)
         roots = [
-            sqrt(weight * self._difficulty(first, known))
+            (weight**2 * self._difficulty(first, known)) ** (1 / 3)
             for first, weight in weights.items()
             if not self._is_exact(first, self._tolerance)
         ]
         fixed = sum(self.cost(first, Method.FCI) for first in weights if first not in known.solves)
-        return 0.1 * fixed + sum(roots) ** 2 / allowed
+        return 0.2 * fixed + sum(roots) ** 3 / allowed**2
 
     def shared_out(self, plan: Plan, known: Expansion | None, allowed: float) -> Plan:
         """Give each FCI solve an accuracy, so that their weighted errors add up to `allowed`.
@@ -76,7 +76,7 @@ class Budget:
             if errors[first] <= _TIGHTEST:
                 return 0.0
             restart = 2 if first in untouched else 1  # A second solve starts from nothing.
-            return weights[first] * errors[first] ** 2 / (restart * difficulties[first])
+            return weights[first] * errors[first] ** 3 / (restart * difficulties[first])
 
         while sum(weights[first] * errors[first] for first in weights) > allowed:
             first = max(weights, key=merit)
@@ -95,9 +95,9 @@ class Budget:
         return is_diagonalised(self._norb(clusters), (sum(n_alpha), sum(n_beta)), accuracy)
 
     def _difficulty(self, clusters: ClusterTuple, known: Expansion | None) -> float:
-        """Estimate K, the product of TPSCI's cost and its error."""
+        """Estimate K, which is TPSCI's cost times the square of its error."""
         size = max(min(self._size(clusters, known), 1.0), _TIGHTEST)
-        return 0.002 * size * self.cost(clusters, Method.FCI)
+        return (0.002 * size) ** 2 * self.cost(clusters, Method.FCI)
 
     @staticmethod
     def _size(clusters: ClusterTuple, known: Expansion | None) -> float:

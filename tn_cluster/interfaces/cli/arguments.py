@@ -24,6 +24,7 @@ METHOD_OPTIONS = {
     "mrci": ("inactive", "active", *STATE_OPTIONS, "nroots", "root", "variant", "bond_dim"),
     "mrpt": ("inactive", "active", *STATE_OPTIONS, "root", "variant", "bond_dim", "order"),
     "mbe": (*STATE_OPTIONS, "base", "relaxation", "max_order", "checkpoint"),
+    "cluster-mbe": (*MEAN_FIELD_OPTIONS, "wfnsym", "tolerance", "max_order", "checkpoint"),
 }
 """The options that each method takes."""
 

@@ -1,12 +1,14 @@
 """From the command line's --method and its options to the calls of the solvers."""
 
+import warnings
 from functools import partial
 from typing import Any
 
 import tn_cluster as tnc
-from tn_cluster.hamiltonian.integrals import checksum
+from tn_cluster.hamiltonian.integrals import checksum, replaced
 from tn_cluster.hamiltonian.target import Target
 from tn_cluster.interfaces.cli.arguments import MEAN_FIELD_OPTIONS, STATE_OPTIONS
+from tn_cluster.runtime.errors import InputError
 from tn_cluster.runtime.results.result import Result
 from tn_cluster.runtime.storage.checkpoint import peeked
 
@@ -34,6 +36,8 @@ def solve(method: str, ham: tnc.Hamiltonian, options: Keywords, progbar: bool) -
             return tnc.mrpt(ham, **keywords)
         case "mbe":
             return tnc.mbe_fci(ham, **keywords)
+        case "cluster-mbe":
+            return _cluster_mbe(ham, cmf_options, keywords)
         case "srcas":
             threshold = keywords.pop("threshold", _DEFAULT_SRCAS_THRESHOLD)
             return tnc.srcas(tnc.dmrg(ham, **keywords), threshold, progbar=progbar)
@@ -42,6 +46,34 @@ def solve(method: str, ham: tnc.Hamiltonian, options: Keywords, progbar: bool) -
         case "dmrg" if not cmf_options:
             return tnc.dmrg(ham, **keywords)
     return _solve_from_mean_field(method, ham, cmf_options, keywords)
+
+
+def _cluster_mbe(ham: tnc.Hamiltonian, cmf_options: Keywords, keywords: Keywords) -> Result:
+    """Run the expansion over clusters, which finds the lowest state of any spin and irrep."""
+    spin = keywords.pop("spin", None)  # From an xyz file's multiplicity.
+    if Target.of(ham, wfnsym=keywords.pop("wfnsym", None)).wfnsym is not None:
+        raise InputError(
+            "--method cluster-mbe cannot keep to an irrep. Give --wfnsym any for the lowest state "
+            "of any, or use --method tpsci."
+        )
+    ham = replaced(ham, wfnsym=None)
+    ref: tnc.Hamiltonian | tnc.CMFResult = ham
+    if cmf_options:
+        ref = tnc.cmf(
+            ham,
+            cmf_options.get("clusters"),
+            cmf_options.get("occupations"),
+            optimize_orbitals=not cmf_options.get("frozen_orbitals"),
+            progbar=keywords["progbar"],
+        )
+    result = tnc.cluster_mbe(ref, **keywords)
+    if spin is not None and result.spin != spin:
+        warnings.warn(
+            f"This is the lowest state of these electrons, which may not have the file's spin, "
+            f"2S = {spin}. --method tpsci keeps to a spin.",
+            stacklevel=2,
+        )
+    return result
 
 
 def _solve_from_mean_field(

@@ -61,6 +61,7 @@ nav:
       - DMRG: mps.md
       - MRCI and MRPT: multireference.md
       - SR-CAS: srcas.md
+      - The expansion over clusters: cluster-mbe.md
       - MBE-FCI: mbe.md
       - From the papers to the code: theory.md
   - The results:

@@ -50,6 +50,15 @@ def draw_ladder() -> None:
     tnc.spin_ladder(tnc.Hamiltonian.from_pyscf(mc)).plot()
 
 
+def draw_increments() -> None:
+    """The orders and the pairs of hexabenzocoronene."""
+    mf = gto.M(atom=tnc.honeycomb("hexabenzocoronene"), basis="sto-3g", verbose=0).RHF().run()
+    result = tnc.cluster_mbe(tnc.pi_space(mf), tolerance=2e-3)
+    _, (left, right) = plt.subplots(1, 2, figsize=(11, 4.2), layout="constrained")
+    result.plot(left)
+    result.plot(right, what="pairs")
+
+
 def main() -> None:
     plt.switch_backend("Agg")
     mf = gto.M(atom=tnc.honeycomb("triphenylene"), basis="sto-3g", verbose=0).RHF().run()
@@ -67,6 +76,8 @@ def main() -> None:
     save("entanglement")
     draw_ladder()
     save("ladder")
+    draw_increments()
+    save("increments")
 
 
 if __name__ == "__main__":

@@ -12,7 +12,7 @@ import tn_cluster as tnc
 from tests.increments.systems import dimer_chain, embedded_energy, open_shells
 from tests.systems import fci_roots, h8, hydrogens, irregular_hydrogens, random_hamiltonian
 from tn_cluster.hamiltonian.integrals import replaced
-from tn_cluster.increments import planning, solvers
+from tn_cluster.increments import coupled_cluster, planning, solvers
 from tn_cluster.interfaces.cli.command import main
 
 
@@ -75,27 +75,49 @@ def test_screening_skips_tuples_and_counts_them_in_the_error():
     assert result.n_solved < result.tuples.sum() and result.spin == 0
 
 
-@pytest.mark.parametrize("tolerance", [3e-3, 1e-5])
-def test_coupled_cluster_increments_keep_the_error_honest(tolerance, as_if_large):
-    positions = [(x + 0.1 * y, 0.9 * y, z) for x in (0, 2.1) for z in (0, 2.0) for y in (0, 1)]
-    ref = tnc.cmf(hydrogens(positions), [[0, 1], [2, 3], [4, 5], [6, 7]])
-    result = tnc.cluster_mbe(ref, tolerance=tolerance)
-    assert "ccsd(t)" in result.methods.values()
-    assert abs(result.energy - exact(ref)) < result.error <= tolerance
+@cache
+def four_molecules():
+    positions = [(x + 0.1 * y, 0.9 * y, z) for x in (0, 1.7) for z in (0, 1.6) for y in (0, 1)]
+    return tnc.cmf(hydrogens(positions), [[0, 1], [2, 3], [4, 5], [6, 7]])
 
 
-@pytest.mark.parametrize("method", ["fci", "ccsd(t)"])
-def test_the_whole_system_stands_in_for_the_high_orders(method, monkeypatch):
-    monkeypatch.setattr(planning, "_FEW_CLUSTERS", 0)
-    monkeypatch.setattr(planning.Budget, "cost", lambda *_: 1.0)
-    if method != "fci":
-        monkeypatch.setattr(planning, "SMALL_SYSTEM", 0)
-    corners = [(x, y) for x in (0, 2.0) for y in (0, 2.1)] + [(1.1, 3.9)]
-    positions = [(x, y, z + 0.1 * x) for x, y in corners for z in (0, 0.8)]
-    ref = tnc.cmf(hydrogens(positions, nelec=10), np.arange(10).reshape(5, 2).tolist())
-    result = tnc.cluster_mbe(ref, tolerance=1e-4 if method == "fci" else 3e-5)
-    assert result.tuples[-2:].tolist() == [0, 1] and result.methods[0, 1, 2, 3, 4] == method
-    assert abs(result.energy - exact(ref)) < result.error
+@pytest.mark.parametrize("closes", [False, True])
+def test_coupled_cluster_increments_keep_the_error_honest(closes, as_if_large, monkeypatch):
+    if closes:
+        monkeypatch.setattr(planning, "_FEW_CLUSTERS", 0)
+        monkeypatch.setattr(planning.Budget, "cost", lambda _, own, method: 5.0 - len(own))
+    result = tnc.cluster_mbe(four_molecules(), tolerance=1e-4 if closes else 1e-3)
+    assert abs(result.energy - exact(four_molecules())) < result.error <= result.tolerance
+    assert result.methods[(0, 1, 2, 3) if closes else (0, 1, 2)] == "ccsd(t)"
+
+
+def test_coupled_cluster_is_given_up_where_it_fails(as_if_large, monkeypatch):
+    monkeypatch.setattr(coupled_cluster, "_MAX_CYCLES", 1)
+    result = tnc.cluster_mbe(four_molecules())
+    assert "ccsd(t)" not in result.methods.values()
+    assert abs(result.energy - exact(four_molecules())) < result.error <= 1e-3
+
+
+def test_a_small_system_of_coupled_spins_is_solved_whole():
+    ham = tnc.hubbard([(i, i + 1) for i in range(5)], 1.0, 20.0, nelec=6)
+    ref = tnc.cmf(ham, [[i] for i in range(6)], [(1, 0), (0, 1)] * 3, optimize_orbitals=False)
+    result = tnc.cluster_mbe(ref)
+    assert result.tuples.tolist() == [6, 15, 0, 0, 0, 1] and result.spin is None
+    assert result.energy == pytest.approx(exact(ref), abs=1e-9)
+
+
+def test_dispersion_that_no_pair_shows_is_found(as_if_large):
+    """Orbitals 2 and 3 polarise together, and (01|23) couples that to the first cluster."""
+    eri = np.zeros((4,) * 4)
+    for p, q, value in [(0, 1, 0.3), (2, 3, 0.3)]:
+        eri[p, q, p, q] = eri[q, p, p, q] = eri[p, q, q, p] = eri[q, p, q, p] = value
+    eri[:2, :2, 2:, 2:] = 0.05 * np.multiply.outer(1 - np.eye(2), 1 - np.eye(2))
+    eri[2:, 2:, :2, :2] = eri[:2, :2, 2:, 2:]
+    ham = tnc.Hamiltonian(np.diag([-1.5, 1.5, -1.4, 1.6]), eri, nelec=4)
+    ref = tnc.cmf(ham, [[0, 1], [2], [3]], [(1, 1), (1, 1), (0, 0)], optimize_orbitals=False)
+    result = tnc.cluster_mbe(ref, tolerance=1e-4)
+    assert result.increments[0, 1, 2] < -1e-3 and abs(result.increments[0, 1]) < 1e-12
+    assert result.energy == pytest.approx(exact(ref), abs=1e-4)
 
 
 def test_a_lower_state_than_the_mean_fields_is_found():

@@ -50,6 +50,16 @@ def exchange_operators(ham: Hamiltonian, orbitals: np.ndarray) -> np.ndarray:
     return operators.transpose(1, 0, 2)
 
 
+def pair_integrals(ham: Hamiltonian, orbitals: list[int]) -> np.ndarray:
+    """Give (pq|rs) among some orbitals as a matrix over p ≥ q and r ≥ s, a quarter of all."""
+    p, q = np.array(orbitals)[np.array(np.tril_indices(len(orbitals)))]
+    if ham._factors is None:
+        pairs = p * ham.norb + q
+        return ham.eri.reshape(ham.norb**2, -1)[np.ix_(pairs, pairs)]
+    packed = ham._factors[p, q]
+    return packed @ packed.T
+
+
 def excitation_slabs(
     ham: Hamiltonian, filled: np.ndarray, empty: np.ndarray
 ) -> Iterator[tuple[slice, np.ndarray]]:

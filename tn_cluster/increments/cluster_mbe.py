@@ -46,7 +46,7 @@ def cluster_mbe(
     r"""Compute the FCI energy as a many-body expansion over tuples of clusters.
 
     $$
-    E = E_\mathrm{cMF} + \sum_I \Delta_I + \sum_{I<J} \Delta_{IJ} + \sum_{I<J<K} \Delta_{IJK} + \dots
+    E = E_\mathrm{cMF} + \sum_I \Delta_I + \sum_{I<J} \Delta_{IJ} + \dots
     $$
 
     A tuple's ε is its correlation energy in the mean field of the other clusters. Its increment Δ
@@ -114,7 +114,6 @@ def cluster_mbe(
         planner = Planner(embedding, equivalence, engine, tolerance, max_order)
 
         state = None
-        failure = None
         plan: Plan | None = planner.first()
         while plan is not None:
             # 2. Solve the plan's tuples, and form their increments.
@@ -124,8 +123,7 @@ def cluster_mbe(
                 if state is None:
                     kind = MemoryBudgetError if error.failure.is_of_memory else SolverError
                     raise kind(f"In cluster {error.task.clusters[0]}: {error}") from None
-                plan = planner.instead_of(plan, error, state.expansion)
-                failure = error if plan is None else None
+                plan = planner.instead_of(plan, error, state.expansion.plan)
                 continue
 
             # 3. Estimate the error, with that of the tuples that were skipped.
@@ -141,9 +139,9 @@ def cluster_mbe(
         last_order = state.expansion.of_order(state.expansion.plan.order)
         skipped = max(state.errors.skipped, sum(map(abs, last_order.values())))
         state = state._replace(errors=state.errors._replace(skipped=skipped))
-    converged = state.errors.total <= tolerance and failure is None
+    converged = state.errors.total <= tolerance and planner.failure is None
     if not converged:
-        message = _why_not_converged(state, failure, planner.diverges, tolerance, max_order)
+        message = _why_not_converged(state, planner, tolerance, max_order)
         warnings.warn(message, ConvergenceWarning, stacklevel=2)
     n_solved = len({task.clusters for task in engine.used} & set(state.expansion.increments))
     spin = _aligned_spin(ref) if planner.is_isolated else None
@@ -156,8 +154,8 @@ def _checkpoint_settings(ref: CMFResult | Hamiltonian) -> dict[str, object]:
     if ham.wfnsym is not None:
         raise InputError(
             f"This Hamiltonian asks for wfnsym={ham.wfnsym}, but a tuple of clusters has no irrep, "
-            'so cluster_mbe finds the lowest state of any. For that, start from cmf(ham, wfnsym="any"'
-            "). For the irrep, use tpsci."
+            "so cluster_mbe finds the lowest state of any. For that, start from "
+            'cmf(ham, wfnsym="any"). For the irrep, use tpsci.'
         )
     mean_field = None
     if isinstance(ref, CMFResult):
@@ -178,23 +176,20 @@ def _mean_field(ref: CMFResult | Hamiltonian, saved: RunState | None) -> CMFResu
 
 
 def _why_not_converged(
-    state: Assessment,
-    failure: TaskError | None,
-    diverges: bool,
-    tolerance: float,
-    max_order: int | None,
+    state: Assessment, planner: Planner, tolerance: float, max_order: int | None
 ) -> str:
     order = state.expansion.plan.order
     ending = (
         f"with an estimated error of {state.errors.total:.1e} Eh for a tolerance of {tolerance:g}"
     )
+    failure = planner.failure
     if failure is not None:
         cause = "would pass the memory budget" if failure.failure.is_of_memory else "failed"
         return (
             f"The cluster expansion stopped at order {order}, {ending}, because the tuple "
             f"{failure.task.clusters} {cause}: {failure}"
         )
-    if diverges:
+    if planner.diverges:
         opening = f"The cluster expansion does not converge. It stopped at order {order}"
     elif state.errors.beyond > 0:
         opening = f"The cluster expansion did not converge by max_order={max_order}"

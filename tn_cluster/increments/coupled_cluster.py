@@ -64,7 +64,8 @@ class _DIIS:
         scales = overlaps.diagonal() ** -0.5
         weights = scales * np.linalg.lstsq(overlaps * np.outer(scales, scales), scales, 1e-12)[0]
         weights = (weights / weights.sum()).tolist()
-        return sum(weight * old for weight, old in zip(weights, self._trials, strict=True))
+        terms = (weight * old for weight, old in zip(weights, self._trials, strict=True))
+        return sum(terms, np.zeros_like(trial))
 
 
 def require_memory(norb: int) -> None:

@@ -18,6 +18,7 @@ from tn_cluster.clusters.basis.local import LocalHamiltonian, SingleExcitations
 from tn_cluster.clusters.basis.state_densities import state_densities
 from tn_cluster.clusters.terms import meanfield
 from tn_cluster.hamiltonian import Hamiltonian
+from tn_cluster.hamiltonian.blocks import pair_integrals
 from tn_cluster.hamiltonian.hartree_fock import coulomb_exchange, coulomb_exchange_of
 from tn_cluster.hamiltonian.integrals import eri_among
 from tn_cluster.increments.coupled_cluster import ClosedShellTuple
@@ -112,7 +113,7 @@ class Embedding:
             fock_matrix=self.fock_matrix[meanfield.block(orbitals)].mean(axis=0),
             density=self.density(clusters).mean(axis=0),
             cumulant=sum(self._cumulants[cluster] for cluster in clusters),
-            pair_integrals=_pair_integrals(self.ref.hamiltonian, orbitals),
+            pair_integrals=pair_integrals(self.ref.hamiltonian, orbitals),
         )
 
     def _cumulant_energy(self, cluster: int) -> float:
@@ -125,12 +126,3 @@ class Embedding:
         repulsion = LocalHamiltonian(np.zeros((2, norb, norb)), eri)
         image = repulsion.apply(SingleExcitations(norb, self.ref.occupations[cluster], vector))
         return float(vector @ image - 0.5 * np.vdot(coulomb_exchange(eri, density), density))
-
-
-def _pair_integrals(ham: Hamiltonian, orbitals: list[int]) -> np.ndarray:
-    """Give (pq|rs) as a matrix over p ≥ q and r ≥ s, which is a quarter of all."""
-    p, q = np.array(orbitals)[np.array(np.tril_indices(len(orbitals)))]
-    if getattr(ham, "factors", None) is None:
-        return ham.eri.reshape(ham.norb**2, -1)[np.ix_(p * ham.norb + q, p * ham.norb + q)]
-    packed = ham.factors[:, p, q]
-    return packed.T @ packed

@@ -8,12 +8,15 @@ a factor y, and one that is crossed once, as part of a loop, √y. So
 
 where G_T is the energy of the tuple's pairs for each unit of y. The factor C_k is measured on the
 solved tuples of order k, and extrapolated to the next two orders. The rest is a geometric series.
-"""
 
-from typing import NamedTuple
+Where pairs have nearly degenerate states, as open shells do, no link costs a small factor. A tuple
+that such pairs connect is then also given the energy of its weakest link. No forecast is below
+what `direct_terms` finds.
+"""
 
 import numpy as np
 
+from tn_cluster.increments.direct_terms import DirectTerms
 from tn_cluster.increments.expansion import Expansion
 from tn_cluster.increments.plan import ClusterTuple
 
@@ -32,76 +35,94 @@ _LARGEST_RATIO = 0.8
 
 _MOST_BOOST = 100.0
 _MOST_PARENTS = 20_000
-_NEGLIGIBLE = 1e-7
+NEGLIGIBLE = 1e-7
 """A tuple whose forecast is this share of the tolerance has no children worth listing."""
 
+_SMALLEST_GAP = 1e-3
+_LARGEST_BLIND_AMPLITUDE = 0.3
+"""The most √y that a link gets for its integrals alone."""
+
+_TINY = 1e-300
 _MOST_IN_A_LOOP = 10
 _VALUES_AT_ONCE = 1 << 21
 
 
-class Links(NamedTuple):
-    """The pairs, as symmetric matrices over the clusters."""
+class _Model:
+    """The formula above without C_k, from the solved pairs."""
 
-    energies: np.ndarray  # |Δ|
-    strengths: np.ndarray  # y
-
-    @classmethod
-    def of(cls, expansion: Expansion, n_clusters: int) -> "Links":
-        """Read them from the solved pairs."""
-        energies = np.zeros((n_clusters, n_clusters))
-        strengths = np.zeros((n_clusters, n_clusters))
-        for pair, second_order in expansion.pairs.items():
-            # PT2 is free of noise, and a better increment may be small by chance.
-            energy = max(abs(second_order.energy), abs(expansion.increments[pair]))
-            energies[pair] = energy
-            strengths[pair] = _STRENGTH_PER_WEIGHT * second_order.excited_weight
-        if energies.any():  # Far pairs have coefficients too small to be listed.
-            strengths = np.maximum(
-                strengths, energies * max(strengths.sum() / energies.sum(), 1e-2)
+    def __init__(self, expansion: Expansion, direct: DirectTerms) -> None:
+        self._direct = direct
+        by_pair = np.zeros((3, *direct.couplings.shape))
+        for (i, j), second_order in expansion.pairs.items():
+            increment = expansion.increments[i, j]
+            by_pair[:, i, j] = by_pair[:, j, i] = (
+                max(abs(second_order.energy), abs(increment)),  # Either may be small by chance.
+                second_order.excited_weight,
+                abs(increment - second_order.energy) * second_order.has_rivals,
             )
-        strengths = np.minimum(strengths, 1)
-        return cls(energies + energies.T, strengths + strengths.T)
+        self.energies, weights, self._degenerate_energies = by_pair
+        gap = self.energies.sum() / weights.sum() if weights.any() else 1.0
+        gap = max(gap, _SMALLEST_GAP)
+        # Far pairs have coefficients too small to be listed.
+        self._pair_strengths = _STRENGTH_PER_WEIGHT * np.maximum(weights, self.energies / gap)
+        self._pair_strengths = np.minimum(self._pair_strengths, 1)
+        by_integrals = np.minimum(direct.couplings / gap, _LARGEST_BLIND_AMPLITUDE) ** 2
+        self.strengths = np.maximum(self._pair_strengths, by_integrals)
 
     def sizes(self, tuples: np.ndarray) -> np.ndarray:
-        """Evaluate the model, without C_k, for rows of clusters."""
+        """Evaluate it for rows of clusters."""
         order = tuples.shape[1]
         per_tuple = order * 2 ** min(order, _MOST_IN_A_LOOP)
         n_chunks = len(tuples) * per_tuple // _VALUES_AT_ONCE + 1
         return np.concatenate([self._sizes(rows) for rows in np.array_split(tuples, n_chunks)])
 
+    def floors(self, tuples: np.ndarray) -> np.ndarray:
+        """Look up the energies of their direct terms."""
+        return np.array([self._direct.energies.get(tuple(row), 0.0) for row in tuples.tolist()])
+
     def _sizes(self, tuples: np.ndarray) -> np.ndarray:
         block = tuples[:, :, None], tuples[:, None, :]
         strengths = self.strengths[block]
-        scales = self.energies[block].sum(axis=(1, 2)) / (strengths.sum(axis=(1, 2)) + 1e-300)
-        if tuples.shape[1] > _MOST_IN_A_LOOP:
-            return scales * _trees(strengths)
-        return scales * (_trees(strengths) + _loops(np.sqrt(strengths)))
+        graphs = _trees(strengths)
+        if tuples.shape[1] <= _MOST_IN_A_LOOP:
+            graphs += _loops(np.sqrt(strengths))
+        scales = self.energies[block].sum((1, 2)) / (
+            self._pair_strengths[block].sum((1, 2)) + _TINY
+        )
+        sizes = scales * graphs
+        if self._degenerate_energies.any():
+            sizes += _weakest_links(self._degenerate_energies[block])
+        return sizes
 
 
-def forecast(expansion: Expansion, n_clusters: int, tolerance: float) -> dict[ClusterTuple, float]:
+def forecast(
+    expansion: Expansion, direct: DirectTerms, tolerance: float
+) -> dict[ClusterTuple, float]:
     """Estimate |Δ| of the skipped tuples. The highest order that is listed stands for all above."""
+    n_clusters = len(direct.couplings)
     top = expansion.plan.order
     if top == n_clusters:
         return {}
-    links = Links.of(expansion, n_clusters)
-    factors = _factors(expansion, links)
+    model = _Model(expansion, direct)
+    factors = _factors(expansion, model)
     last = min(top + 2, n_clusters)
 
     forecasts: dict[ClusterTuple, float] = {}
-    totals = {2: float(links.energies.sum() / 2)}
-    tuples = np.argwhere(np.triu(links.energies))
-    sizes = links.energies[tuple(tuples.T)]
+    tuples = np.argwhere(np.triu(model.energies))
+    sizes = model.energies[tuple(tuples.T)]
     boost = 1.0
     for order in range(3, last + 1):
-        tuples = _children(tuples, sizes, links, _NEGLIGIBLE * tolerance)
-        sizes = _SAFETY * factors[order] * links.sizes(tuples)
+        previous_total = sizes.sum()
+        children = _children(tuples, sizes, model.strengths, NEGLIGIBLE * tolerance)
+        with_terms = np.array([own for own in direct.energies if len(own) == order], int)
+        tuples = np.unique(np.vstack([children, with_terms.reshape(-1, order)]), axis=0)
+        sizes = _SAFETY * np.maximum(factors[order] * model.sizes(tuples), model.floors(tuples))
         if order == top + 1:
-            boost = _boost_for_rivals(expansion, float(sizes.sum()))
+            boost = _boost_for_rivals(expansion, sizes.sum())
         sizes *= boost
-        totals[order] = float(sizes.sum())
         tail = 1.0
         if order == last:
-            ratio = min(totals[order] / (totals[order - 1] + 1e-300), _LARGEST_RATIO)
+            ratio = min(float(sizes.sum() / (previous_total + _TINY)), _LARGEST_RATIO)
             tail = sum(ratio**step for step in range(n_clusters - last + 1))
         for row, size in zip(tuples.tolist(), sizes.tolist(), strict=True):
             if size > 0 and tuple(row) not in expansion.plan.methods:
@@ -109,13 +130,14 @@ def forecast(expansion: Expansion, n_clusters: int, tolerance: float) -> dict[Cl
     return forecasts
 
 
-def _factors(expansion: Expansion, links: Links) -> dict[int, float]:
+def _factors(expansion: Expansion, model: _Model) -> dict[int, float]:
     """Find C_k for the solved orders and the two after them."""
     top = expansion.plan.order
     factors = {2: 1.0}
     for order in range(3, top + 1):
         increments = expansion.of_order(order)
-        modelled = links.sizes(np.array(list(increments))).sum()
+        tuples = np.array(list(increments))
+        modelled = np.maximum(model.sizes(tuples), model.floors(tuples)).sum()
         measured = sum(map(abs, increments.values())) / modelled if modelled > 1e-14 else 0.0
         factors[order] = max(measured, _SMALLEST_FALL * factors[order - 1])
     growth = _FIRST_FACTOR if top == 2 else max(factors[top] / factors[top - 1], 0.5)
@@ -136,17 +158,19 @@ def _boost_for_rivals(expansion: Expansion, next_total: float) -> float:
         for clusters, increment in expansion.of_order(expansion.plan.order).items()
         if any((first, second) in rivals for first in clusters for second in clusters)
     )
-    return float(np.clip(in_doubt / (next_total + 1e-300), 1, _MOST_BOOST))
+    return float(np.clip(in_doubt / (next_total + _TINY), 1, _MOST_BOOST))
 
 
-def _children(parents: np.ndarray, sizes: np.ndarray, links: Links, floor: float) -> np.ndarray:
+def _children(
+    parents: np.ndarray, sizes: np.ndarray, strengths: np.ndarray, floor: float
+) -> np.ndarray:
     """List the tuples of the next order: the larger parents, each with one more linked cluster."""
     kept = np.argsort(-sizes, kind="stable")[:_MOST_PARENTS]
     parents = parents[kept]
-    attachments = np.sqrt(links.strengths)[parents].sum(axis=1)  # (parent, cluster)
+    attachments = np.sqrt(strengths)[parents].sum(axis=1)  # (parent, cluster)
     np.put_along_axis(attachments, parents, 0, axis=1)
     rows, added = np.nonzero(attachments * sizes[kept, None] > floor)
-    return np.unique(np.sort(np.column_stack([parents[rows], added]), axis=1), axis=0)
+    return np.sort(np.column_stack([parents[rows], added]), axis=1)
 
 
 def _trees(strengths: np.ndarray) -> np.ndarray:
@@ -159,7 +183,7 @@ def _trees(strengths: np.ndarray) -> np.ndarray:
         edges = strengths[:, 0, 1:]
         degree = edges.sum(axis=1)
         product *= degree
-        shares = edges / (degree[:, None] + 1e-300)
+        shares = edges / (degree[:, None] + _TINY)
         strengths = strengths[:, 1:, 1:] + edges[:, :, None] * shares[:, None, :]
     return product
 
@@ -178,3 +202,10 @@ def _loops(amplitudes: np.ndarray) -> np.ndarray:
             if not visited >> vertex & 1:
                 paths[visited | 1 << vertex, :, vertex] = onward[:, vertex]
     return (paths[-1] * amplitudes[:, 0, 1:]).sum(axis=1) / 2
+
+
+def _weakest_links(energies: np.ndarray) -> np.ndarray:
+    """Find the largest energy at which the links above it still connect each graph."""
+    for via in range(energies.shape[1]):
+        energies = np.maximum(energies, np.minimum(energies[:, :, [via]], energies[:, [via], :]))
+    return energies[:, 0, 1:].min(axis=1)

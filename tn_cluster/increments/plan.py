@@ -49,6 +49,11 @@ class Plan:
                 waiting += combinations(clusters, len(clusters) - 1)
         return replace(self, methods=methods)
 
+    def up_to(self, order: int) -> Self:
+        """Drop the tuples of higher orders."""
+        methods = {own: method for own, method in self.methods.items() if len(own) <= order}
+        return replace(self, methods=methods)
+
     def without_coupled_cluster(self) -> Self:
         """Go back to PT2 for the pairs that had CCSD(T), and drop the larger tuples."""
         methods = {

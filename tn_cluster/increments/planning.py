@@ -21,11 +21,12 @@ import numpy as np
 
 from tn_cluster.increments import diagnostics
 from tn_cluster.increments.budget import Budget
+from tn_cluster.increments.direct_terms import DirectTerms
 from tn_cluster.increments.embedding import Embedding
 from tn_cluster.increments.engine import Engine, Task, TaskError
 from tn_cluster.increments.equivalence import Equivalence
 from tn_cluster.increments.expansion import Expansion
-from tn_cluster.increments.forecast import forecast
+from tn_cluster.increments.forecast import NEGLIGIBLE, forecast
 from tn_cluster.increments.plan import ClusterTuple, Method, Plan, in_order
 
 SMALL_SYSTEM = 12_000_000
@@ -87,6 +88,7 @@ class Planner:
         self._engine = engine
         self._budget = Budget(ref, equivalence, tolerance)
         self._tolerance = tolerance
+        self._direct = DirectTerms.of(embedding, NEGLIGIBLE * tolerance)
         self._whole = equivalence.whole
         self._n_clusters = len(ref.clusters)
         self._last_order = min(max_order or self._n_clusters, self._n_clusters)
@@ -95,6 +97,7 @@ class Planner:
         self._is_small = prod(comb(ham.norb, n) for n in ham.nelec) <= SMALL_SYSTEM
         self._has_tried_coupled_cluster = False
         self.is_isolated = False  # Whether scouting found no other state near the mean field's.
+        self.failure: TaskError | None = None  # The last solve that had to be given up.
         self.diverges = False  # Whether the planning ended because more orders would not help.
 
     def first(self) -> Plan:
@@ -107,7 +110,7 @@ class Planner:
         plan = expansion.plan
         forecasts: Mapping[ClusterTuple, float] = {}
         if plan.order > 1 and plan.closure != Method.FCI:
-            forecasts = forecast(expansion, self._n_clusters, self._tolerance)
+            forecasts = forecast(expansion, self._direct, self._tolerance)
         skipped = 0.0
         beyond = inf if plan.order == 1 < self._n_clusters else 0.0
         if plan.closure is None:
@@ -147,14 +150,19 @@ class Planner:
         plan = self._budget.shared_out(plan, state.expansion, allowed)
         return None if plan == state.expansion.plan else plan
 
-    def instead_of(self, failed: Plan, error: TaskError, last: Expansion) -> Plan | None:
-        """Make a plan that needs no CCSD(T) where that failed. Nothing stands in for FCI or PT2."""
-        if error.task.method != Method.CCSD_T:
-            return None
-        if failed.closure is not None and error.task.clusters == self._whole:
-            self._may_close = False
-            return last.plan
-        return last.plan.without_coupled_cluster()
+    def instead_of(self, failed: Plan, error: TaskError, last: Plan) -> Plan | None:
+        """Make a plan that does without a solve that has failed, starting from the `last` one."""
+        clusters, method, _ = error.task
+        is_closure = failed.closure is not None and clusters == self._whole
+        if method == Method.CCSD_T and not is_closure:
+            return last.without_coupled_cluster()
+        if method != Method.CCSD_T:  # Nothing stands in for FCI or PT2.
+            self.failure = error
+            if clusters in last.methods or (is_closure and last.closure == method):
+                return None
+        self._may_close = False
+        self._last_order = min(self._last_order, len(clusters) - 1)
+        return last.up_to(self._last_order)
 
     def _with_sound_pairs(self, expansion: Expansion) -> Plan | None:
         """Take the steps that come before any forecast is trusted, one at a call."""
@@ -186,9 +194,9 @@ class Planner:
             return checked
 
         for pair, miss in expansion.coupled_cluster_misses.items():
-            if len(pair) == 2 and miss > self._tolerance / 100:
-                if miss > _MOST_COUPLED_CLUSTER_MISS * abs(expansion.increments[pair]):
-                    return plan.without_coupled_cluster()
+            most = _MOST_COUPLED_CLUSTER_MISS * abs(expansion.increments[pair])
+            if len(pair) == 2 and miss > max(most, self._tolerance / 100):
+                return plan.without_coupled_cluster()
         return None
 
     def _has_rivals(self, expansion: Expansion) -> bool:

@@ -86,7 +86,7 @@ def cluster_mbe(
 
     Examples
     --------
-    Four weakly coupled Hubbard dimers in a row, whose FCI energy is −4.9877. Three of the four
+    Four weakly coupled Hubbard dimers in a row, whose FCI energy is −4.9908. Two of the four
     triples are enough, and mirror images are solved once:
 
     >>> import tn_cluster as tnc
@@ -94,7 +94,7 @@ def cluster_mbe(
     >>> ref = tnc.cmf(ham, [[0, 1], [2, 3], [4, 5], [6, 7]])
     >>> result = tnc.cluster_mbe(ref, tolerance=1e-4)
     >>> print(f"{result.energy:.4f}", result.tuples)
-    -4.9877 [4 6 2]
+    -4.9908 [4 6 2]
     """
     tolerance = checks.threshold("tolerance", tolerance)
     if tolerance == 0:

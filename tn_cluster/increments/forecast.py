@@ -25,10 +25,10 @@ _STRENGTH_PER_WEIGHT = 5.0
 
 _SAFETY = 2.0
 _FIRST_FACTOR = 3.0
-"""C_3, before any triple is solved."""
+"""The least C_k of the next orders, until loops of four have been seen."""
 
-_SMALLEST_FALL = 0.3
-"""C_k is at least this share of the one before, since a few increments can be small by chance."""
+_SMALLEST_FACTOR = 0.5
+"""The least C_k of a solved order, since its few increments can be small by chance."""
 
 _LARGEST_RATIO = 0.8
 """Of the geometric series. If increments really grow, `diagnostics` ends the run."""
@@ -127,7 +127,26 @@ def forecast(
         for row, size in zip(tuples.tolist(), sizes.tolist(), strict=True):
             if size > 0 and tuple(row) not in expansion.plan.methods:
                 forecasts[tuple(row)] = tail * size
-    return forecasts
+    return forecasts if boost > 1 else _capped(forecasts, expansion)
+
+
+def _capped(
+    forecasts: dict[ClusterTuple, float], expansion: Expansion
+) -> dict[ClusterTuple, float]:
+    """Scale the higher orders down to the size of the last, if the series is seen to fall fast.
+
+    In a large system the model counts ever more loops, whose signs in truth cancel.
+    """
+    top = expansion.plan.order
+    if top < 4:
+        return forecasts
+    before, last = (sum(map(abs, expansion.of_order(k).values())) for k in (top - 1, top))
+    next_order = sum(size for own, size in forecasts.items() if len(own) == top + 1) / _SAFETY
+    if last > before / 2 or next_order > last:
+        return forecasts
+    higher = sum(size for own, size in forecasts.items() if len(own) > top)
+    scale = min(max(last, 1.5 * next_order) / (higher + _TINY), 1.0)
+    return {own: size * scale if len(own) > top else size for own, size in forecasts.items()}
 
 
 def _factors(expansion: Expansion, model: _Model) -> dict[int, float]:
@@ -139,10 +158,12 @@ def _factors(expansion: Expansion, model: _Model) -> dict[int, float]:
         tuples = np.array(list(increments))
         modelled = np.maximum(model.sizes(tuples), model.floors(tuples)).sum()
         measured = sum(map(abs, increments.values())) / modelled if modelled > 1e-14 else 0.0
-        factors[order] = max(measured, _SMALLEST_FALL * factors[order - 1])
-    growth = _FIRST_FACTOR if top == 2 else max(factors[top] / factors[top - 1], 0.5)
-    factors[top + 1] = growth * factors[top]
-    factors[top + 2] = growth * factors[top + 1]
+        factors[order] = max(measured, _SMALLEST_FACTOR)
+    # Trees and loops can cancel in one order and not in the next, so a fall is never extrapolated.
+    level = max(factors[top], _FIRST_FACTOR if top < 4 else 1.0)
+    growth = max(factors[top] / max(factors.get(top - 1, 1.0), 1.0), 1.0)
+    factors[top + 1] = growth * level
+    factors[top + 2] = growth**2 * level
     return factors
 
 

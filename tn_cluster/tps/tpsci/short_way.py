@@ -50,7 +50,7 @@ def singlet_problem(start: StartingPoint, options: TPSCIOptions) -> ClusterProbl
     has_other_start = len(start.focks) > 1 or (start.earlier and not start.earlier_singlet)
     if start.target.spin is not None or has_other_start or not _is_open(start, options):
         return None
-    if not singlet.is_product_of_singlets(ref):
+    if ref._spin_field is not None or not singlet.is_product_of_singlets(ref):
         return None
     try:
         problem = spin_adapted_problem(ref)

@@ -1,4 +1,4 @@
-"""The time of `cmf(ham)`, and of each stage from a graphene flake's geometry to its mean field.
+"""The CPU time of `cmf(ham)`, and of each stage from a graphene flake's geometry to its mean field.
 
 python benchmarks/cmf_speed.py triphenylene quaterphenyl.fcidump.gz
 python benchmarks/cmf_speed.py 4 7 10 13 19 [--pyscf]
@@ -6,10 +6,11 @@ python benchmarks/cmf_speed.py 4 7 10 13 19 [--pyscf]
 
 import statistics
 import time
+import timeit
 from collections.abc import Callable
 from typing import Any, TypeVar
 
-from common import in_fresh_process, machine, peak_bytes, print_table, system, system_parser, timed
+from common import in_fresh_process, machine, peak_bytes, print_table, system, system_parser
 
 import tn_cluster as tnc
 
@@ -19,7 +20,8 @@ T = TypeVar("T")
 def warm_call(argument: str) -> list[str]:
     name, ham = system(argument)
     ref = tnc.cmf(ham)
-    seconds = statistics.median(timed(tnc.cmf, ham)[0] for _ in range(15))
+    times = timeit.repeat(lambda: tnc.cmf(ham), timer=time.process_time, number=1, repeat=15)
+    seconds = statistics.median(times)
     return [name, f"{ref.energy:.7f}", str(len(ref.history) - 1), f"{1e3 * seconds:.0f} ms"]
 
 

@@ -6,7 +6,7 @@
 | A sector's determinants, and their order | `sectors` |
 | The operators that H puts on a cluster, and their matrices | `kinds`, `links` |
 | The cluster's Hamiltonian F_I | `local` |
-| The cluster states | `cluster_basis` |
+| The cluster states | `cluster_basis`; `equal_clusters` share theirs |
 | Their irreps, spins and densities | `irreps`, `multiplets`, `state_densities` |
 | A cluster with its bath, for embedded Schmidt truncation | `embedding` |
 

@@ -12,6 +12,7 @@ from typing import Self
 
 import numpy as np
 
+from tn_cluster.clusters.basis.equal_clusters import Copy, copies
 from tn_cluster.clusters.basis.irreps import determinant_irreps, eigh_by_irrep, leading_irreps
 from tn_cluster.clusters.basis.local import LocalHamiltonian, SingleExcitations
 from tn_cluster.clusters.basis.partition import Sector
@@ -27,7 +28,7 @@ _DEGENERATE = 1e-7
 """Cluster states that are closer in energy than this are one level."""
 
 _SMALL_SECTOR = 50
-"""Up to this many determinants, it does not pay to split F_I by spin parity."""
+"""Up to this many determinants, it does not pay to split F_I by spin parity, or to copy states."""
 
 
 @dataclass(frozen=True, eq=False)
@@ -167,8 +168,10 @@ class ClusterBasis:
         """Make several sectors at once, in parallel."""
         missing = self.require(cluster_sectors)
         originals = list(dict.fromkeys(map(self.original, missing)))
-        made = dict(zip(originals, parallel_map(self._eigenstates, originals), strict=True))
-        self.blocks.update(self._with_mirror_images(made))
+        made: dict[ClusterSector, SectorStates] = {}
+        for part in parallel_map(self._eigenstates_of_equals, self._grouped(originals)):
+            made.update(part)
+        self.blocks.update(self._with_mirror_images({key: made[key] for key in originals}))
 
     def original(self, cluster_sector: ClusterSector) -> ClusterSector:
         """Name the sector that is computed for this one: itself, or its mirror with nα > nβ."""
@@ -194,6 +197,37 @@ class ClusterBasis:
                     states, vectors=np.ascontiguousarray(flipped)
                 )
         return images | dict(blocks)
+
+    @cached_property
+    def _copies(self) -> dict[int, Copy]:
+        # A copy could mix the irreps of a degenerate level.
+        return copies(self.local) if self.orbsym is None else {}
+
+    def _grouped(self, cluster_sectors: list[ClusterSector]) -> list[list[ClusterSector]]:
+        """Group the sectors of equal clusters, each behind that of their original."""
+        groups: dict[ClusterSector, list[ClusterSector]] = {}
+        for cluster, sector in cluster_sectors:
+            is_large = sector_size(self.local[cluster].norb, sector) > _SMALL_SECTOR
+            copy = self._copies.get(cluster) if is_large else None
+            if copy is not None and (copy.original, sector) in groups:
+                groups[copy.original, sector].append((cluster, sector))
+            else:
+                groups[cluster, sector] = [(cluster, sector)]
+        return list(groups.values())
+
+    def _eigenstates_of_equals(
+        self, group: list[ClusterSector]
+    ) -> dict[ClusterSector, SectorStates]:
+        """Diagonalise F_I in the first of these sectors, and copy its states to the others."""
+        first = self._eigenstates(group[0])
+        made = {group[0]: first}
+        for cluster, sector in group[1:]:
+            if first.matrix is None:
+                vectors = self._copies[cluster].states(sector, first.vectors)
+                made[cluster, sector] = self._anchored((cluster, sector), first.energies, vectors)
+            else:  # An anchor has mixed the lowest level.
+                made[cluster, sector] = self._eigenstates((cluster, sector))
+        return made
 
     def _eigenstates(self, cluster_sector: ClusterSector) -> SectorStates:
         """Diagonalise F_I in one sector."""

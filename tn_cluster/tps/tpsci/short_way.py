@@ -68,7 +68,7 @@ def estimates(
     recorder = schedule.recorder
     thresholds = schedule.options.thresholds
     thresholds = thresholds.loosened(min(schedule.start.resumed_eps / thresholds.select, 1))
-    first = schedule.eigensolver(trial.basis).solved(trial, thresholds.residual)
+    first = _first_solution(schedule, trial, thresholds)
     recorder.record(first, thresholds, schedule.first_stage)
 
     def record(solution: Solution, thresholds: Thresholds) -> None:
@@ -89,3 +89,12 @@ def estimates(
     # be the wider one. The usual steps add to the space, and cannot get worse.
     schedule.is_isolated = False
     yield from tightening_estimates(schedule, step.solution, tolerance, step.thresholds)
+
+
+def _first_solution(schedule: Schedule, trial: TrialVectors, thresholds: Thresholds) -> Solution:
+    """Diagonalise H in the first space, unless that is just the mean field."""
+    reference = schedule.start.reference
+    is_mean_field = schedule.start.earlier is None and trial.space.dim == 1
+    if is_mean_field and singlet.is_product_of_singlets(reference):
+        return Solution(*trial, np.array([reference.energy]))
+    return schedule.eigensolver(trial.basis).solved(trial, thresholds.residual)

@@ -28,7 +28,34 @@ NEAR_EXACT = {
     "dibenzopyrene": -906.29414,
     "quaterphenyl": -919.63215,
     "phenylene4": -915.93838,
+    "terphenyl": -681.67950,
 }
+
+
+SKELETONS = {
+    "terphenyl": lambda: tnc.honeycomb([(0, 0), (1, 0), (2, 0)]),
+    "perylene": lambda: fused_rings([(0, 0), (1, 0), (0, 1), (-1, 2), (0, 2)]),
+}
+"""The atoms of the molecules that `honeycomb` has no name for."""
+
+
+def fused_rings(centres: Iterable[Sequence[int]]) -> list[tuple[str, np.ndarray]]:
+    """A flat hydrocarbon whose hexagons share edges, with C–C 1.40 Å and C–H 1.08 Å."""
+    angles = np.pi / 3 * np.arange(6)
+    corners = 1.40 * np.column_stack([np.sin(angles), np.cos(angles), 0 * angles])
+    lattice = 1.40 * np.array([(3**0.5, 0, 0), (3**0.5 / 2, 1.5, 0)])
+    carbons: list[np.ndarray] = []
+    for position in (
+        np.array(centre) @ lattice + corner for centre in centres for corner in corners
+    ):
+        if all(np.linalg.norm(position - other) > 0.1 for other in carbons):
+            carbons.append(position)
+    hydrogens = []
+    for carbon in carbons:
+        bonds = [other - carbon for other in carbons if 0.1 < np.linalg.norm(other - carbon) < 1.5]
+        if len(bonds) == 2:
+            hydrogens.append(carbon - 1.08 / 1.40 * (bonds[0] + bonds[1]))
+    return [("C", carbon) for carbon in carbons] + [("H", hydrogen) for hydrogen in hydrogens]
 
 
 def system(argument: str, canonical: bool = False) -> tuple[str, tnc.Hamiltonian]:
@@ -51,7 +78,8 @@ def system(argument: str, canonical: bool = False) -> tuple[str, tnc.Hamiltonian
     if Path(argument).exists():
         return name, tnc.Hamiltonian.from_fcidump(argument)
 
-    mol = gto.M(atom=tnc.honeycomb(argument), basis="sto-3g", verbose=0)
+    atoms = SKELETONS[argument]() if argument in SKELETONS else tnc.honeycomb(argument)
+    mol = gto.M(atom=atoms, basis="sto-3g", verbose=0)
     return argument, tnc.pi_space(mol.RHF().run())
 
 

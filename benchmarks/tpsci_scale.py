@@ -41,26 +41,6 @@ def run(
     return common.in_fresh_process(solved, ham, clusters, frozen, options)
 
 
-def race(name: str, ham: tnc.Hamiltonian) -> Rows:
-    """block2 stops at its first sweep within 1 mEh. Each time is the median of three runs."""
-    yield [name, "Time", "Error / mEh", "Its estimate", "Times sooner"]
-    target = common.NEAR_EXACT[name]
-    peers = [common.in_fresh_process(time_to_accuracy, ham, target) for _ in range(3)]
-    peer = sorted(peers, key=lambda peer: peer.seconds)[1]
-    error = f"{1e3 * (peer.energy - target):+.2f}"
-    yield [f"block2, bond {peer.bond_dim}", f"{peer.seconds:.1f} s", error, "", ""]
-    for tolerance in (2e-3, 1.5e-3, 1e-3):
-        runs = [run(ham, common.rings(ham), tolerance=tolerance) for _ in range(3)]
-        ours = sorted(runs, key=lambda found: found["seconds"])[1]
-        yield [
-            f"tolerance={tolerance:g}",
-            f"{ours['seconds']:.2f} s",
-            f"{1e3 * (ours['energy'] - target):+.2f}",
-            f"{1e3 * ours['error']:.2f}",
-            f"{peer.seconds / ours['seconds']:.1f}",
-        ]
-
-
 def series(name: str, ham: tnc.Hamiltonian) -> Rows:
     from tn_cluster.runtime.results.fit import fitted
 
@@ -219,7 +199,7 @@ def automatic(name: str, ham: tnc.Hamiltonian) -> Rows:
 def main() -> None:
     parts = {
         part.__name__: part
-        for part in (race, series, bond200, roots, stages, automatic, lattices, diatomics, nitrogen)
+        for part in (series, bond200, roots, stages, automatic, lattices, diatomics, nitrogen)
     }
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("part", choices=parts)

@@ -1,97 +1,83 @@
-"""Time from the integrals to an energy within 1 mEh: TPSCI beside block2."""
+"""Time from the integrals to an energy within 1 mEh: `tpsci(ham, tolerance=1e-3)` beside block2."""
 
 import statistics
 import tempfile
-import time
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import common
 from block2_baseline import time_to_accuracy
 
 import tn_cluster as tnc
 
-LADDER = (1e-5, 3e-6, 1e-6, 5e-7, 2e-7, 1e-7, 5e-8, 2e-8, 1e-8, 5e-9)
+LADDER = (5e-7, 2e-7, 1e-7, 5e-8, 2e-8, 1e-8, 5e-9)
 
 
 class Run(NamedTuple):
-    """One calculation, cMF included."""
+    """One calculation, with finding the clusters and cMF."""
 
-    eps: float
     seconds: float
     energy: float
-    dim: int
+    error: float
     peak_bytes: int
 
 
-def timed(ham: tnc.Hamiltonian, eps: float, pt2: str | None) -> Run:
+def timed(ham: tnc.Hamiltonian, options: dict[str, Any]) -> Run:
     common.warm_up()
-    start = time.perf_counter()
-    result = tnc.tpsci(tnc.cmf(ham, common.rings(ham)), eps, pt2=pt2)
-    return Run(eps, time.perf_counter() - start, result.energy, result.dim, common.peak_bytes())
+    seconds, result = common.timed(tnc.tpsci, ham, **options)
+    return Run(seconds, result.energy, result.error, common.peak_bytes())
 
 
-def loosest(ham: tnc.Hamiltonian, target: float, pt2: str | None, below: float) -> Run:
-    """The first run down the ladder of thresholds that is within 1 mEh, or else the last."""
-    for eps in (eps for eps in LADDER if eps <= below):
-        run = common.in_fresh_process(timed, ham, eps, pt2)
-        if abs(run.energy - target) < 1e-3:
+def variational(ham: tnc.Hamiltonian, target: float) -> str:
+    """The first singlet run down the ladder of thresholds that is within 1 mEh without PT2."""
+    for eps in LADDER:
+        run = common.in_fresh_process(timed, ham, {"eps": eps, "pt2": None, "spin": 0})
+        if run.energy - target < 1e-3:
             break
-    return run
+    return f"{run.seconds:.1f} s, eps {eps:g}, {1e3 * (run.energy - target):+.2f} mEh"
 
 
 def compile_seconds() -> float:
-    start = time.perf_counter()
-    common.warm_up()
-    return time.perf_counter() - start
+    return common.timed(common.warm_up)[0]
 
 
-def row(argument: str, repeats: int, thorough: bool) -> list[str]:
+def row(argument: str, repeats: int, has_variational: bool) -> list[str]:
     name, ham = common.system(argument)
     target = common.NEAR_EXACT[name]
-    found = loosest(ham, target, "mp", 1.0)
-    times: tuple[list[float], ...] = ([], [], [])
-    for _ in range(repeats):  # Interleaved, so that a slow spell of the machine hits all alike.
-        peer = common.in_fresh_process(time_to_accuracy, ham, target)
-        times[0].append(peer.seconds)
-        for threads, seconds in zip("21", times[1:], strict=True):
-            run = common.in_fresh_process(timed, ham, found.eps, "mp", OMP_NUM_THREADS=threads)
-            seconds.append(run.seconds)
-    theirs, two, one = map(statistics.median, times)
-    cells = [
+    plain = {"tolerance": 1e-3}
+    peers, runs = [], []
+    for _ in range(repeats):  # Interleaved, so that a slow spell of the machine hits both alike.
+        peers.append(common.in_fresh_process(time_to_accuracy, ham, target))
+        runs.append(common.in_fresh_process(timed, ham, plain))
+    theirs = statistics.median(peer.seconds for peer in peers)
+    ours = statistics.median(run.seconds for run in runs)
+    return [
         name,
-        f"{theirs:.1f} s, bond {peer.bond_dim}" + ("" if peer.reached else " (not reached)"),
-        f"{two:.2f} s, eps {found.eps:g}, {1e3 * (found.energy - target):+.2f} mEh",
-        f"{theirs / two:.1f}",
-        f"{one / two:.2f}",
-        f"{found.peak_bytes / 1e9:.2f} GB",
-        "",
+        f"{theirs:.1f} s, bond {peers[0].bond_dim}"
+        + ("" if peers[0].reached else " (not reached)"),
+        f"{ours:.2f} s",
+        f"{theirs / ours:.1f}",
+        f"{1e3 * (runs[0].energy - target):+.2f}",
+        f"{1e3 * runs[0].error:.2f}",
+        f"{runs[0].peak_bytes / 1e9:.2f} GB",
+        variational(ham, target) if has_variational else "",
     ]
-    if thorough:
-        long = [common.in_fresh_process(timed, ham, 1e-7, "mp", OMP_NUM_THREADS=n) for n in "12"]
-        cells[4] += f" ({long[0].seconds / long[1].seconds:.2f} at eps 1e-07)"
-        bare = loosest(ham, target, None, found.eps / 5)
-        cells[-1] = (
-            f"{bare.seconds:.1f} s, eps {bare.eps:g}, {1e3 * (bare.energy - target):+.2f} mEh"
-        )
-    return cells
 
 
 def main() -> None:
     parser = common.system_parser(__doc__)
-    parser.add_argument("--repeats", type=int, default=3, help="the table gives medians")
-    parser.add_argument("--quick", action="store_true", help="skip the longer runs and compiling")
+    parser.add_argument("--repeats", type=int, default=3)
+    parser.add_argument("--variational", action="store_true", help="also time it without PT2")
+    parser.add_argument("--compiling", action="store_true", help="also time a first call")
     options = parser.parse_args()
-    common.warm_up()
     print(common.machine())
-    header = ["System", "block2", "TPSCI+PT2", "Times sooner", "Two threads over one"]
-    common.print_table(
-        [*header, "Peak memory", "Variational alone"],
-        (row(argument, options.repeats, not options.quick) for argument in options.systems),
-    )
-    if not options.quick:
+    header = ["System", "block2", "TPSCI", "Times sooner", "Error / mEh", "Its estimate"]
+    header += ["Peak memory", "Variational alone"]
+    rows = (row(system, options.repeats, options.variational) for system in options.systems)
+    common.print_table(header, rows)
+    if options.compiling:
         with tempfile.TemporaryDirectory() as empty:
             seconds = common.in_fresh_process(compile_seconds, NUMBA_CACHE_DIR=empty)
-        print(f"\nFirst call, with imports and compiling: {seconds:.0f} s")
+        print(f"\nA first call, with imports and compiling: {seconds:.0f} s")
 
 
 if __name__ == "__main__":

@@ -34,6 +34,10 @@ _COMPONENT_SCREEN = 10.0
 _LISTED_WEIGHT = 1 / 400
 """Times ε. First-order coefficients count towards the next basis down to this |c1|²."""
 
+_UNLINKED_FACTOR = 4.0
+"""The error is at least this, times the correction and the weight outside the leading product
+state. It was fitted on graphene flakes of 42 and 60 orbitals."""
+
 _RATIOS = (2.5, 10.0)
 """A step divides ε by a number in this range."""
 
@@ -87,7 +91,7 @@ class Series:
             if step is not None and _is_worse(solution, abs(e_pt2), step):
                 return
             points.append(RootStep(abs(e_pt2), solution.energies[0] + e_pt2, solution.space.dim))
-            step = Step(solution, thresholds, fois, error_bar.extrapolate(points, is_isolated=True))
+            step = Step(solution, thresholds, fois, _limit(points, solution))
             yield step
             thresholds = thresholds.loosened(1 / _next_ratio(step, tolerance))
 
@@ -111,6 +115,18 @@ class Series:
         solution = solver.solved(trial, thresholds.residual)
         self.on_solution(solution, thresholds)
         return solution
+
+
+def _limit(points: list[RootStep], solution: Solution) -> ExtrapolatedEnergy:
+    """Step 2.
+
+    A large system has many small products of separate excitations. Most are below the screen at
+    first, so the line steepens later.
+    """
+    limit = error_bar.extrapolate(points, is_isolated=True)
+    excited_weight = 1 - solution.space.weights(solution.vectors).max()
+    unlinked = _UNLINKED_FACTOR * excited_weight * points[-1].correction
+    return limit._replace(error=max(limit.error, unlinked))
 
 
 def _is_worse(solution: Solution, correction: float, last: Step) -> bool:

@@ -29,6 +29,7 @@ NEAR_EXACT = {
     "quaterphenyl": -919.63215,
     "phenylene4": -915.93838,
     "terphenyl": -681.67950,
+    "perylene": -755.42736,
 }
 
 

@@ -11,7 +11,7 @@ import numpy as np
 
 from tn_cluster.clusters.basis.local import LocalHamiltonian
 from tn_cluster.clusters.basis.partition import Sector
-from tn_cluster.clusters.basis.sectors import _string_overlaps
+from tn_cluster.clusters.basis.sectors import string_overlaps
 
 _EQUAL = 1e-11
 """Integrals that differ by less are the same, but for rounding."""
@@ -31,7 +31,7 @@ class Copy:
         """Turn states of the original, (determinant, state), into this cluster's."""
         for count in sector:
             if count not in self._overlaps:
-                self._overlaps[count] = _string_overlaps(self.orbitals, count)
+                self._overlaps[count] = string_overlaps(self.orbitals, count)
         alpha, beta = (self._overlaps[count] for count in sector)
         by_alpha = alpha.T @ vectors.reshape(len(alpha), -1)
         return (beta.T @ by_alpha.reshape(len(alpha), len(beta), -1)).reshape(vectors.shape)

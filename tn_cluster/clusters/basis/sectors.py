@@ -70,12 +70,12 @@ def site_addresses(order: Sequence[int], sector: Sector) -> SignedAddresses:
 
 def in_rotated_orbitals(vector: np.ndarray, sector: Sector, u: np.ndarray) -> np.ndarray:
     """Write a state over the determinants of new orbitals, which are the columns of `u`."""
-    alpha = _string_overlaps(u, sector[0])
-    beta = alpha if sector[0] == sector[1] else _string_overlaps(u, sector[1])
+    alpha = string_overlaps(u, sector[0])
+    beta = alpha if sector[0] == sector[1] else string_overlaps(u, sector[1])
     return (alpha.T @ vector.reshape(len(alpha), len(beta)) @ beta).reshape(vector.shape)
 
 
-def _string_overlaps(u: np.ndarray, count: int) -> np.ndarray:
+def string_overlaps(u: np.ndarray, count: int) -> np.ndarray:
     """Compute ⟨old string|new string⟩, the minors of `u`."""
     occupations = string_occupations(len(u), count)
     filled = np.nonzero(occupations)[1].reshape(len(occupations), count)

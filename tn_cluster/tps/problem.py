@@ -31,6 +31,7 @@ from tn_cluster.clusters.terms.clustered_hamiltonian import (
 from tn_cluster.clusters.terms.term_table import TermTable, term_table
 from tn_cluster.hamiltonian import Hamiltonian, symmetry
 from tn_cluster.runtime.errors import InputError
+from tn_cluster.runtime.machine.threads import threads_if
 from tn_cluster.tps.cmf.cmf import cmf
 from tn_cluster.tps.cmf.result import CMFResult
 from tn_cluster.tps.truncation import Truncation
@@ -40,6 +41,8 @@ ENERGY_DECIMALS = 10
 
 _SYMMETRY_NOISE = 1e-7
 """Integrals and densities below this break no symmetry."""
+
+_MANY_INTEGRALS = 2e6
 
 _LARGEST_COEFFICIENT = 0.3
 """First-order coefficients are cut off here, so that an intruder state cannot swamp a vector."""
@@ -104,7 +107,8 @@ def spin_adapted_problem(
         basis = MultipletBasis.within(truncation.basis(ref, table.local, [ref.occupations], orbsym))
     else:
         basis = MultipletBasis(table.local, truncated=True, orbsym=orbsym)
-    return ClusterProblem(reduced_hamiltonian(table, sum(ref.hamiltonian.nelec)), basis)
+    with threads_if(len(table.integrals) > _MANY_INTEGRALS):
+        return ClusterProblem(reduced_hamiltonian(table, sum(ref.hamiltonian.nelec)), basis)
 
 
 def spin_averaged_densities(ref: CMFResult) -> list[np.ndarray]:

@@ -19,7 +19,7 @@ from tn_cluster.clusters.basis.partition import Sector
 from tn_cluster.clusters.basis.sectors import sector_size
 from tn_cluster.clusters.basis.state_densities import state_densities
 from tn_cluster.runtime.machine import memory
-from tn_cluster.runtime.machine.threads import parallel_map
+from tn_cluster.runtime.machine.threads import parallel_map, threads_if
 
 ClusterSector = tuple[int, Sector]
 """A cluster and one of its sectors."""
@@ -29,6 +29,8 @@ _DEGENERATE = 1e-7
 
 _SMALL_SECTOR = 50
 """Up to this many determinants, it does not pay to split F_I by spin parity, or to copy states."""
+
+_SECTOR_WORTH_THREADS = 120
 
 
 @dataclass(frozen=True, eq=False)
@@ -167,10 +169,13 @@ class ClusterBasis:
     def prepare(self, cluster_sectors: Iterable[ClusterSector]) -> None:
         """Make several sectors at once, in parallel."""
         missing = self.require(cluster_sectors)
+        if not missing:
+            return
         originals = list(dict.fromkeys(map(self.original, missing)))
         made: dict[ClusterSector, SectorStates] = {}
-        for part in parallel_map(self._eigenstates_of_equals, self._grouped(originals)):
-            made.update(part)
+        with threads_if(self.size(missing[0]) > _SECTOR_WORTH_THREADS):
+            for part in parallel_map(self._eigenstates_of_equals, self._grouped(originals)):
+                made.update(part)
         self.blocks.update(self._with_mirror_images({key: made[key] for key in originals}))
 
     def original(self, cluster_sector: ClusterSector) -> ClusterSector:

@@ -11,7 +11,7 @@ each appears once. It is a row of three codes `4 × orbital + 2 × spin + dagger
 
 from dataclasses import dataclass
 from functools import cache
-from itertools import chain, combinations, combinations_with_replacement, groupby, product
+from itertools import combinations, combinations_with_replacement
 
 import numpy as np
 
@@ -80,14 +80,16 @@ def contracted_kind(kind: int) -> int | None:
 @cache
 def products(norb: int, kind: int) -> np.ndarray:
     """List the products of a kind on `norb` orbitals, as (product, 3) ladder codes."""
-    rows = []
+    blocks = []
     for pattern in KINDS[kind].patterns:
-        run_lengths = [len(list(run)) for _, run in groupby(pattern)]  # Runs of like operators.
-        for runs in product(*(combinations(range(norb), length) for length in run_lengths)):
-            orbitals = chain.from_iterable(runs)
-            codes = [4 * p + ladder for p, ladder in zip(orbitals, pattern, strict=True)]
-            rows.append(codes + [-1] * (3 - len(codes)))
-    return np.array(rows, np.int64).reshape(-1, 3)
+        length = len(pattern)
+        orbitals = np.indices((norb,) * length).reshape(length, norb**length).T
+        is_like_next = np.diff(pattern) == 0
+        orbitals = orbitals[(np.diff(orbitals)[:, is_like_next] > 0).all(axis=1)]
+        codes = np.full((len(orbitals), 3), -1, np.int64)
+        codes[:, :length] = 4 * orbitals + pattern
+        blocks.append(codes)
+    return np.concatenate(blocks)
 
 
 @cache

@@ -15,7 +15,6 @@ So the kind of its top component names a tensor: Δnα − Δnβ is its doubled 
 """
 
 from functools import cache
-from itertools import combinations
 from typing import NamedTuple
 
 import numpy as np
@@ -83,27 +82,31 @@ def _lowering(norb: int, kind: int) -> scipy.sparse.csr_array:
 
     [S₋, p†α] = p†β and [S₋, pβ] = −pα. Its transpose is [S₊, ·].
     """
-    upper = family(norb, kind).tolist()
-    lower = family(norb, stepped_kind(kind, -1)).tolist()
-    row_of = {tuple(code for code in codes if code >= 0): row for row, codes in enumerate(lower)}
-    rows, columns, signs = [], [], []
-    for column, padded in enumerate(upper):
-        codes = [code for code in padded if code >= 0]
-        for position, code in enumerate(codes):
-            creates = bool(code & DAGGER_BIT)
-            flipped = code ^ BETA_BIT
-            if creates == bool(code & BETA_BIT) or flipped in codes:
-                continue
-            changed = [*codes[:position], flipped, *codes[position + 1 :]]
-            n_swaps = sum(_place(a) > _place(b) for a, b in combinations(changed, 2))
-            rows.append(row_of[tuple(sorted(changed, key=_place))])
-            columns.append(column)
-            signs.append((-1.0) ** n_swaps * (1 if creates else -1))
-    positions = np.array([rows, columns], int)
-    return scipy.sparse.csr_array((signs, tuple(positions)), (len(lower), len(upper)))
+    upper = family(norb, kind)
+    lower = family(norb, stepped_kind(kind, -1))
+    creates = (upper & DAGGER_BIT) > 0
+    can_flip = (upper >= 0) & (creates != ((upper & BETA_BIT) > 0))
+    columns, positions = np.nonzero(can_flip)
+    flipped = upper[columns]
+    flipped[np.arange(len(columns)), positions] ^= BETA_BIT
+
+    places = _places(flipped, norb)
+    first, second = np.triu_indices(3, 1)
+    n_swaps = (places[:, first] > places[:, second]).sum(axis=1)
+    is_repeated = ((places[:, first] == places[:, second]) & (flipped[:, first] >= 0)).any(axis=1)
+    signs = (-1.0) ** n_swaps * np.where(creates[columns, positions], 1, -1)
+
+    # A product's sorted places, read as digits, are its key.
+    digits = (4 * norb + 1) ** np.arange(3)
+    lower_keys = _places(lower, norb) @ digits
+    by_key = np.argsort(lower_keys)
+    keys = np.sort(places[~is_repeated], axis=1) @ digits
+    rows = by_key[np.searchsorted(lower_keys[by_key], keys)]
+    elements = (signs[~is_repeated], (rows, columns[~is_repeated]))
+    return scipy.sparse.csr_array(elements, (len(lower), len(upper)))
 
 
-@cache
-def _place(code: int) -> tuple[int, int, int]:
-    """Rank a ladder operator in a product: creators first, then α before β, then by orbital."""
-    return -(code & DAGGER_BIT), code & BETA_BIT, code >> ORBITAL_SHIFT
+def _places(codes: np.ndarray, norb: int) -> np.ndarray:
+    """Rank the ladder operators of a product: creators first, α before β, then by orbital."""
+    groups = 2 * ((codes & DAGGER_BIT) == 0) + ((codes & BETA_BIT) > 0)
+    return np.where(codes < 0, 4 * norb, groups * norb + (codes >> ORBITAL_SHIFT))

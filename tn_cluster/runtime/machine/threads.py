@@ -8,7 +8,7 @@ import functools
 import sys
 import threading
 from collections.abc import Callable, Iterable, Iterator
-from contextlib import ExitStack, contextmanager
+from contextlib import ExitStack, contextmanager, nullcontext
 from typing import Generic, NotRequired, TypedDict, TypeVar
 
 from threadpoolctl import ThreadpoolController
@@ -74,6 +74,16 @@ def single_threaded() -> Iterator[None]:
 def _become_worker() -> None:
     _this_thread.n_threads = 1
     _this_thread.is_worker = True
+
+
+@contextmanager
+def threads_if(is_worthwhile: bool) -> Iterator[None]:
+    """Keep `parallel_map` on this thread, unless its tasks are long.
+
+    Short ones spend their time in Python, and only hand the GIL back and forth.
+    """
+    with nullcontext() if is_worthwhile else single_threaded():
+        yield
 
 
 def thread_count() -> int:

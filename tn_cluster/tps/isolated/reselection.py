@@ -13,7 +13,7 @@ from tn_cluster.clusters.basis.cluster_basis import ClusterBasis, ClusterSector,
 from tn_cluster.clusters.basis.irreps import eigh_by_irrep, leading_irreps
 from tn_cluster.clusters.sigma.kernels.fibres import pivoted_cholesky
 from tn_cluster.clusters.sigma.unfolding import Unfolding
-from tn_cluster.runtime.machine.threads import parallel_map
+from tn_cluster.runtime.machine.threads import parallel_map, threads_if
 from tn_cluster.tps import tucker
 from tn_cluster.tps.problem import TrialVectors
 
@@ -25,6 +25,9 @@ _CHOLESKY_WEIGHT = 0.1
 
 _MIXING_WEIGHT = 1 / 30
 """Times ε. Smaller coefficients hardly add up to selected ones in the new basis."""
+
+_MANY_PRODUCT_STATES = 20_000
+_MANY_CLUSTER_STATES = 250
 
 
 class _SectorDensity(NamedTuple):
@@ -71,12 +74,14 @@ def reselected(corrected: TrialVectors, eigenbasis: ClusterBasis, eps: float) ->
     for cluster_sector, states in basis.blocks.items():
         if states.matrix is None:
             eigenbasis.blocks.setdefault(cluster_sector, states)
-    by_cluster = parallel_map(densities_of, range(len(basis.local)))
+    with threads_if(len(space) > _MANY_PRODUCT_STATES):
+        by_cluster = parallel_map(densities_of, range(len(basis.local)))
     densities = [density for densities in by_cluster for density in densities]
     densities.sort(key=lambda density: -len(density.used))
     cluster_sectors = [density.cluster_sector for density in densities]
     eigenbasis.prepare(cluster_sectors)
-    sectors = dict(zip(cluster_sectors, parallel_map(rotated, densities), strict=True))
+    with threads_if(max(map(basis.size, cluster_sectors)) > _MANY_CLUSTER_STATES):
+        sectors = dict(zip(cluster_sectors, parallel_map(rotated, densities), strict=True))
 
     blocks = basis.blocks | {key: sector.states for key, sector in sectors.items()}
     new_basis = replace(basis, blocks=blocks, mirrored=False)

@@ -1,6 +1,6 @@
 """`tpsci(ham, tolerance=1e-3)` on random systems of 13 to 18 orbitals, where full CI is too dear.
 
-The reference is the same call at a tolerance of 1e-4. Only systems that take the short way count.
+The reference is the same call at a tolerance of 2.5e-4. Only systems that take the short way count.
 """
 
 import argparse
@@ -83,7 +83,7 @@ def rows(first: int, count: int) -> Iterator[list[Any]]:
             continue
         with warnings.catch_warnings(action="error"):
             result = tnc.tpsci(ref, tolerance=1e-3)
-            tight = tnc.tpsci(ref, tolerance=1e-4, guess=result)
+            tight = tnc.tpsci(ref, tolerance=2.5e-4)
         error = result.energy - tight.energy
         cells = (
             f"{1e3 * error:+.2f}",

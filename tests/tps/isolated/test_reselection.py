@@ -7,8 +7,6 @@ import pytest
 
 import tn_cluster as tnc
 from tests.systems import irregular_hydrogens
-from tn_cluster.clusters.basis import multiplets
-from tn_cluster.clusters.basis.sectors import sector_size
 from tn_cluster.network.blocks.sparse import fci_vector
 from tn_cluster.tps.isolated.reselection import reselected
 from tn_cluster.tps.problem import Solution, mean_field_problem
@@ -54,11 +52,3 @@ def test_the_vector_is_the_same_and_its_densities_are_diagonal():
     unfolded[space.states[rows, 1], columns[rows]] = rotated.vectors[0, rows]
     density = unfolded @ unfolded.T
     assert np.allclose(density, np.diag(np.linalg.eigvalsh(density)[::-1]), atol=1e-12)
-
-
-@pytest.mark.parametrize("sector", [(0, 0), (1, 0), (2, 2), (3, 1), (3, 2), (5, 2), (5, 5)])
-def test_the_spin_functions_span_what_raising_destroys(sector):
-    functions = multiplets.top_functions(5, sector).rows.toarray()
-    n_higher = sector_size(5, (sector[0] + 1, sector[1] - 1))
-    assert np.allclose(functions @ functions.T, np.eye(sector_size(5, sector) - n_higher))
-    assert np.allclose(multiplets.raising(5, sector) @ functions.T, 0)

@@ -67,8 +67,8 @@ class TPSCIResult(Result, ClusterViews):
     spin_squares : ndarray, shape (nroots,)
         ⟨S²⟩ of each root.
     dim : int
-        The number of tensor product states in the variational space, or with `spin` of spin-coupled
-        states.
+        The number of tensor product states in the variational space, or of spin-coupled
+        states if the run was spin-adapted: with `spin`, or on the short way to a `tolerance`.
     eps : float
         The selection threshold ε of the last step.
     pt2 : {"mp", "en", None}

@@ -82,7 +82,8 @@ def tpsci(
     tolerance : float, optional
         Tighten ε, from `eps` or 2e-5, until the extrapolated energy has this estimated error, in
         hartree. If it cannot get there, it warns. This overrides `bootstrap`, and takes
-        `tucker="converge"` as 1.
+        `tucker="converge"` as 1. An isolated state of over 12 orbitals goes a shorter way, with no
+        search, and is spin-adapted if all its clusters are singlets.
     eps_search : float, optional
         εc: the search starts from the states of P with |c| above this. By default 10 √ε.
     eps_screen : float, optional
@@ -199,6 +200,7 @@ def _solve(schedule: Schedule, basis: ClusterBasis, options: TPSCIOptions) -> Es
 
     # Step 2: start the variational space P from the lowest product states.
     trial = schedule.initial_space(basis)
+    # An isolated state needs no search: it is selected anew from each step's PT2 pass.
     if options.tolerance is not None and short_way.is_taken(schedule):
         estimates = short_way.estimates(schedule, basis, trial, options.tolerance)
         return endings.first_within(schedule, estimates, options.tolerance)

@@ -11,7 +11,11 @@ from tn_cluster.clusters.kernels.walk import CACHED_VALUES, Kets, Walk
 from tn_cluster.clusters.sigma.tps_space import TPSSpace
 from tn_cluster.clusters.terms.clustered_hamiltonian import ClusteredHamiltonian
 from tn_cluster.runtime.machine import memory
+from tn_cluster.runtime.machine.buffers import sparse_zeros
 from tn_cluster.runtime.machine.threads import thread_count
+
+FEW_KETS = 500
+"""With fewer, a pass is so short that starting its tasks and clearing its buffers matter."""
 
 _TALLY_ENTRIES = 1 << 22
 """The most product states that a thread holds at once. Larger targets take several passes."""
@@ -101,13 +105,14 @@ def thread_buffers(
         keys=np.empty((n_words, n_found), np.int64),
         elements=np.empty(n_found),
     )
+    allocate = sparse_zeros if len(kets.keys) < FEW_KETS else np.empty
     tally = Tally(
-        keys=np.empty((n_words, n_entries), np.int64),
-        values=np.empty(values_shape),
-        hash_table=np.empty(2 * n_entries, np.uint32),
+        keys=allocate((n_words, n_entries), np.int64),
+        values=allocate(values_shape, float),
+        hash_table=allocate((2 * n_entries,), np.uint32),
         counters=np.zeros(5, np.int64),
     )
-    return ThreadBuffers(walk, tally, np.empty(n_entries))
+    return ThreadBuffers(walk, tally, allocate((n_entries,), float))
 
 
 def _largest_sectors(clustered_ham: ClusteredHamiltonian) -> np.ndarray:

@@ -12,6 +12,7 @@ import numpy as np
 from tn_cluster.clusters.kernels.packing import grouped_keys, layout
 from tn_cluster.clusters.kernels.perturbation import Targets
 from tn_cluster.clusters.kernels.walk import Kets
+from tn_cluster.clusters.sigma.fois_buffers import FEW_KETS
 from tn_cluster.clusters.sigma.tps_space import ranges
 from tn_cluster.clusters.terms.clustered_hamiltonian import ClusteredHamiltonian
 from tn_cluster.runtime.machine import memory
@@ -25,9 +26,6 @@ _BUDGET_PER_ROUTE = 2000
 
 _STRONGEST = 0.1
 """In estimates of work, no term counts as stronger than this. The F_I would swamp them."""
-
-_FEW_KETS = 500
-"""With fewer, starting a task costs about as much as doing it, so the targets get fewer tasks."""
 
 _MARGIN = 2
 """A term moves at most two electrons. With this room, an impossible target keeps to its digits."""
@@ -78,7 +76,7 @@ class TargetPlan:
         self._cluster_sizes = np.array(clustered_ham.sizes)
         self._n_roots = kets.coefficients.shape[1]
         self._sampling = sampling
-        self._fineness = 2 if len(kets.keys) < _FEW_KETS else 8
+        self._fineness = 2 if len(kets.keys) < FEW_KETS else 8
 
         # Each source keeps its strongest `_n_terms` terms, and at least one. That is an F_I, which
         # ties the source to itself as a target.

@@ -17,6 +17,7 @@ from tn_cluster.clusters.spin.kernels.recoupling import (
 )
 from tn_cluster.runtime.errors import MemoryBudgetError
 from tn_cluster.runtime.machine import memory
+from tn_cluster.runtime.machine.buffers import sparse_zeros
 
 _MOST_ELEMENTS = 1 << 23
 _FEWEST_ELEMENTS = 1 << 16
@@ -35,7 +36,7 @@ class Recoupler:
         self.structures = structures
         self._most_spins = most_spins
         highest = max(most_spins)
-        self._steps = np.zeros((sum(most_spins) + 1, highest + 1, highest + 1, 27 * 27))
+        self._steps = sparse_zeros((sum(most_spins) + 1, highest + 1, highest + 1, 27 * 27))
         self._pattern_numbers: dict[bytes, int] = {}
         self._idle_caches: list[RecouplingCache] = []
         self._lock = threading.Lock()
@@ -89,9 +90,9 @@ class Recoupler:
         n_elements = 1 << (wanted.bit_length() - 1)
         return RecouplingCache(
             structures=self.structures,
-            slots=np.zeros((n_elements // _ELEMENTS_PER_SLOT, 3), np.int64),
-            paths=np.empty((n_elements, 2), np.uint32),
-            values=np.empty(n_elements),
+            slots=sparse_zeros((n_elements // _ELEMENTS_PER_SLOT, 3), np.int64),
+            paths=sparse_zeros((n_elements, 2), np.uint32),
+            values=sparse_zeros((n_elements,)),
             counters=np.zeros(3, np.int64),
             steps=self._steps,
             completions=np.empty((2, n_clusters + 1, sum(self._most_spins) + 5), np.int64),

@@ -112,7 +112,7 @@ def _cores(
     table: TermTable, rows_by_kinds: dict[tuple[int, ...], np.ndarray], scalar: ScalarProduct
 ) -> Iterator[tuple[np.ndarray, np.ndarray]]:
     """Yield the clusters and cores of one scalar product, for clusters of like sizes at once."""
-    weights, scale = invariant(tuple(map(projection, scalar.kinds)), scalar.coupled_ranks)
+    weights = invariant(tuple(map(projection, scalar.kinds)), scalar.coupled_ranks).elements
     order = len(scalar.kinds)
     sizes = np.array([len(orbitals) for orbitals in table.partition])
     digits = len(sizes) ** np.arange(order - 1, -1, -1)
@@ -126,6 +126,9 @@ def _cores(
         rows_by_steps[tuple(steps)] = rows_by_kinds.get(_padded(kinds, IDENTITY), np.empty(0, int))
     # One orbital has no triplet pair, so the shortest list has the clusters with all components.
     clusters = table.clusters[min(rows_by_steps.values(), key=len)]
+    if order < 4:  # The invariant is unique, so any one choice of components gives the core.
+        rows_by_steps = dict([rows_by_steps.popitem()])
+    squared_norm = sum(weights[steps] ** 2 for steps in rows_by_steps)
 
     for members in grouped(sizes[clusters[:, :order]]).members():
         norbs = sizes[clusters[members[0], :order]].tolist()
@@ -139,7 +142,7 @@ def _cores(
             blocks = blocks.reshape(-1, *shape)
             for basis, step, n_products in zip(bases, steps_of_term, shape, strict=True):
                 blocks = np.tensordot(blocks, basis[step].mixing[-n_products:], (1, 0))
-            cores += weights[steps_of_term] / scale**2 * blocks
+            cores += weights[steps_of_term] / squared_norm * blocks
         is_kept = np.abs(cores).reshape(len(cores), -1).max(axis=1) > NEGLIGIBLE
         yield clusters[members[is_kept]], cores[is_kept]
 

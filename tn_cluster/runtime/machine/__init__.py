@@ -1,4 +1,4 @@
-"""The computer: threads, executors, the memory budget, and compiled kernels.
+"""The computer: threads, executors, the memory budget and buffers, and compiled kernels.
 
 May import: runtime.errors.
 """

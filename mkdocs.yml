@@ -69,6 +69,7 @@ nav:
       - quimb calls: quimb.md
       - Tucker states and gradients: tucker.md
       - Operators and MPOs: operators.md
+      - Densities and orbitals: densities.md
       - Comparing: comparing.md
       - Files: files.md
   - Running:

@@ -16,6 +16,9 @@ if TYPE_CHECKING:  # For editors, type checkers and the manual. A test holds it 
     from tn_cluster.analysis.entanglement import Entanglement as Entanglement
     from tn_cluster.analysis.entanglement import entanglement as entanglement
     from tn_cluster.analysis.extrapolation import extrapolate as extrapolate
+    from tn_cluster.analysis.over_aos import ao_rdm1s as ao_rdm1s
+    from tn_cluster.analysis.over_aos import natural_orbitals as natural_orbitals
+    from tn_cluster.analysis.over_aos import to_molden as to_molden
     from tn_cluster.determinants.result import SRCASResult as SRCASResult
     from tn_cluster.determinants.srcas import srcas as srcas
     from tn_cluster.determinants.tracking import track_coefficients as track_coefficients
@@ -100,6 +103,7 @@ _EXPORTS = {
     "analysis.comparison": ["Comparison", "compare"],
     "analysis.entanglement": ["Entanglement", "entanglement"],
     "analysis.extrapolation": ["extrapolate"],
+    "analysis.over_aos": ["ao_rdm1s", "natural_orbitals", "to_molden"],
     "determinants.result": ["SRCASResult"],
     "determinants.srcas": ["srcas"],
     "determinants.tracking": ["track_coefficients"],

@@ -1,6 +1,6 @@
-"""Looking at results: `comparison`, `extrapolation` and `entanglement`.
+"""Looking at results: `comparison`, `extrapolation`, `entanglement` and `over_aos`.
 
-`sameness` serves the first two. `reduced_densities` and `fock_weights` serve the last.
+`sameness` serves the first two. `reduced_densities` and `fock_weights` serve the third.
 
 May import: runtime, hamiltonian, orbitals, clusters, network.
 """

@@ -2,7 +2,7 @@
 
 | Subject | Modules |
 |---|---|
-| `Hamiltonian`, and which orbitals it is in | `integrals`, `checks`, `frame` |
+| `Hamiltonian`, and which orbitals it is in | `integrals`, `checks`, `frame`, `molecule` |
 | Parts of its integrals, whether it holds all n⁴ or their factors | `blocks`, `factorised` |
 | Integrals and geometries | `pyscf`, `fcidump`, `lattice`, `xyz` |
 | Symmetry | `symmetry`, `point_group`, `momentum` |

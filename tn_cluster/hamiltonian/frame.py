@@ -9,6 +9,8 @@ from typing import NamedTuple
 import numpy as np
 from numpy.typing import ArrayLike
 
+from tn_cluster.hamiltonian.molecule import MolecularOrbitals
+
 _SAME_ROTATION = 1e-8
 """Two sets of orbitals are the same if their overlap is this close to the identity."""
 
@@ -42,11 +44,16 @@ class Orbitals:
 
     origin: str
     rotation: np.ndarray
+    _source: MolecularOrbitals | None = None  # Those of the origin, if they are a molecule's.
 
     def __post_init__(self) -> None:
         rotation = np.array(self.rotation, dtype=np.float64, order="C")
         rotation.setflags(write=False)
         object.__setattr__(self, "rotation", rotation)
+
+    def _rotated(self, u: np.ndarray) -> Orbitals:
+        """The orbitals that are the columns of `u` in these."""
+        return Orbitals(self.origin, self.rotation @ u, self._source)
 
     def rotation_to(self, other: Orbitals) -> np.ndarray | None:
         """Find the rotation that takes these orbitals to `other`.
@@ -88,9 +95,9 @@ class Orbitals:
     def __hash__(self) -> int:
         return hash(self.origin)
 
-    def __reduce__(self) -> tuple[type[Orbitals], tuple[str, np.ndarray]]:
+    def __reduce__(self) -> tuple[type[Orbitals], tuple[object, ...]]:
         # Through the constructor, since a copied array is writeable again.
-        return Orbitals, (self.origin, self.rotation)
+        return Orbitals, (self.origin, self.rotation, self._source)
 
     def __repr__(self) -> str:
         norb = len(self.rotation)

@@ -15,7 +15,7 @@ from tn_cluster.hamiltonian import checks, factorised, fcidump, symmetry
 from tn_cluster.hamiltonian.frame import Dipole, Orbitals, fingerprint
 from tn_cluster.hamiltonian.point_group import PointGroup, irrep_product
 from tn_cluster.hamiltonian.pyscf import active_space
-from tn_cluster.hamiltonian.pyscf.aliases import CASObject, SCFObject
+from tn_cluster.hamiltonian.pyscf.aliases import CASObject, Molecule, SCFObject
 from tn_cluster.hamiltonian.pyscf.state_irrep import state_irrep
 from tn_cluster.runtime.errors import InputError
 from tn_cluster.runtime.machine import memory
@@ -84,6 +84,10 @@ class Hamiltonian:
         Which orbitals the integrals are in.
     dipole : Dipole or None
         The dipole operator, if the integrals came from a molecule in PySCF.
+    mol : pyscf.gto.Mole or None
+        A copy of that molecule, which is kept through rotations and in files.
+    mo_coeff : ndarray of shape (nao, norb), or None
+        The orbitals of the integrals, over the AOs of `mol`.
 
     Raises
     ------
@@ -246,9 +250,9 @@ class Hamiltonian:
         Returns
         -------
         Hamiltonian
-            It has the dipole operator, and the point group if the orbitals are adapted to it.
-            If the object is density-fitted, it holds `factors` in place of `eri` from 49 orbitals
-            on, or where `eri` would not fit.
+            It has the molecule, its dipole operator, and the point group if the orbitals are
+            adapted to it. If the object is density-fitted, it holds `factors` in place of `eri`
+            from 49 orbitals on, or where `eri` would not fit.
 
         Raises
         ------
@@ -291,7 +295,7 @@ class Hamiltonian:
             irrep = state_irrep(obj, group, ham.nelec, same_orbitals=mo_coeff is None)
         return replaced(
             with_point_group(ham, group),
-            orbitals=Orbitals(space.origin, np.eye(ham.norb)),
+            orbitals=Orbitals(space.origin, np.eye(ham.norb), space.source),
             dipole=active_space.dipole(obj, mo_coeff, frozen),
             _state_irrep=irrep,
         )
@@ -408,6 +412,18 @@ class Hamiltonian:
         return len(self.h1)
 
     @property
+    def mol(self) -> Molecule | None:
+        """The molecule, if the integrals came from one in PySCF."""
+        source = self.orbitals._source
+        return None if source is None else source.mol
+
+    @property
+    def mo_coeff(self) -> np.ndarray | None:
+        """The orbitals as columns over the AOs of `mol`, without the frozen core."""
+        source = self.orbitals._source
+        return None if source is None else source.active @ self.orbitals.rotation
+
+    @property
     def factors(self) -> np.ndarray | None:
         """The three-index factors, as (naux, norb, norb), if they are held in place of `eri`."""
         return None if self._factors is None else self._factors.transpose(2, 0, 1)
@@ -474,7 +490,7 @@ class Hamiltonian:
             h1=0.5 * (h1 + h1.T),
             **repulsion,
             orbsym=None if self.orbsym is None else symmetry.rotated_labels(self.orbsym, u),
-            orbitals=Orbitals(self.orbitals.origin, self.orbitals.rotation @ u),
+            orbitals=self.orbitals._rotated(u),
             dipole=dipole,
             _nonzero=None,
             _point_group=None if self._point_group is None else self._point_group.rotated(u),

@@ -112,7 +112,7 @@ def _overlap_root(mol: Molecule) -> np.ndarray:
 
 
 def _molecule(point: SCFObject | CASObject) -> Molecule:
-    if not hasattr(point, "mo_coeff"):
+    if isinstance(point, Hamiltonian) or not hasattr(point, "mo_coeff"):
         raise InputError(
             "A point must be a Hamiltonian or a PySCF SCF or CAS object, not "
             f"{type(point).__name__}."

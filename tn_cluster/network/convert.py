@@ -9,7 +9,7 @@ import numpy as np
 
 from tn_cluster.clusters.basis.partition import Partition, checked_partition
 from tn_cluster.clusters.sigma.tps_vector import TPSVector
-from tn_cluster.hamiltonian import Hamiltonian, Orbitals
+from tn_cluster.hamiltonian import Hamiltonian
 from tn_cluster.hamiltonian.checks import orthogonal
 from tn_cluster.hamiltonian.integrals import checked_hamiltonian
 from tn_cluster.network.blocks import bridge, regroup
@@ -246,7 +246,7 @@ def rotate(
         rotated = as_own_kind(rotated, limit)
         if max_loss is None:
             pairs.warn_of_loss(rotated.loss, "Give max_loss to choose the limit.")
-        orbitals = Orbitals(source.orbitals.origin, source.orbitals.rotation @ u)
+        orbitals = source.orbitals._rotated(u)
         if isinstance(rotated.form, TPSVector):
             return tucker_state(rotated.form, orbitals)
         return mps_state(rotated.form, orbitals)

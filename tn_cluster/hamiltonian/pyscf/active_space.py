@@ -12,6 +12,7 @@ from numpy.typing import ArrayLike
 
 from tn_cluster.hamiltonian import checks, factorised
 from tn_cluster.hamiltonian.frame import Dipole, fingerprint
+from tn_cluster.hamiltonian.molecule import MolecularOrbitals
 from tn_cluster.hamiltonian.pyscf.aliases import CASObject, CASSolver, Molecule, SCFObject
 from tn_cluster.hamiltonian.pyscf.checks import (
     orbitals_of,
@@ -54,7 +55,7 @@ class ActiveSpace:
     """Integrals over the active orbitals, as PySCF gives them.
 
     `orbsym` has the irrep that weighs most in each orbital, so the integrals may not obey it.
-    `origin` identifies the molecule, the basis set and the orbitals.
+    `origin` identifies the molecule, the basis set and the orbitals, and `source` holds them.
     """
 
     h1: np.ndarray
@@ -63,6 +64,7 @@ class ActiveSpace:
     nelec: tuple[int, int]
     orbsym: tuple[int, ...] | None
     origin: str
+    source: MolecularOrbitals | None
 
 
 class _Repulsion(NamedTuple):
@@ -129,6 +131,7 @@ def _from_scf(mf: SCFObject, mo_coeff: ArrayLike | None, frozen: int) -> ActiveS
         nelec=(n_alpha - ncore, n_beta - ncore),
         orbsym=_irreps(mf, active),
         origin=_origin(mf.mol, core, active),
+        source=MolecularOrbitals.of(mf.mol, core, active),
     )
 
 
@@ -234,6 +237,7 @@ def _from_cas(mc: CASObject, mo_coeff: ArrayLike | None, frozen: int) -> ActiveS
         nelec=solver_electrons(mc.fcisolver, mc.nelecas, mc.mol.spin),
         orbsym=_irreps(mc._scf, active),
         origin=_origin(mc.mol, core, active),
+        source=MolecularOrbitals.of(mc.mol, core, active),
     )
 
 

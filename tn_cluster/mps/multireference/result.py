@@ -210,4 +210,5 @@ class MRPTResult(_MultireferenceResult):
     e_pt3: float
 
     _method = "MRPT"
+    _state_is_a_correction = True
     _shown = ("variant", "order", "e_ref", "bond_dim")

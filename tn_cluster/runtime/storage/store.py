@@ -38,6 +38,8 @@ RECORDS = {
     "Hamiltonian": "hamiltonian.integrals.Hamiltonian",
     "PointGroup": "hamiltonian.point_group.PointGroup",
     "Orbitals": "hamiltonian.frame.Orbitals",
+    "MolecularOrbitals": "hamiltonian.molecule.MolecularOrbitals",
+    "StoredMolecule": "hamiltonian.molecule.StoredMolecule",
     "Dipole": "hamiltonian.frame.Dipole",
     "LocalHamiltonian": "clusters.basis.local.LocalHamiltonian",
     "Block": "clusters.basis.cluster_basis.SectorStates",

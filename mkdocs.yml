@@ -49,6 +49,7 @@ nav:
       - Which method: methods.md
   - The problem:
       - Hamiltonians: hamiltonians.md
+      - Active spaces: active-spaces.md
       - FCIDUMP files: fcidump.md
       - xyz files: xyz.md
       - Clusters: clusters.md

@@ -71,6 +71,7 @@ if TYPE_CHECKING:  # For editors, type checkers and the manual. A test holds it 
     from tn_cluster.network.operators.quimb_mpo.electronic_mpo import ElectronicMPO as ElectronicMPO
     from tn_cluster.network.states.mps import MPSState as MPSState
     from tn_cluster.network.states.tucker import TuckerState as TuckerState
+    from tn_cluster.orbitals import active_space as active_space
     from tn_cluster.orbitals import pi_space as pi_space
     from tn_cluster.orbitals.clustering import bond_clusters as bond_clusters
     from tn_cluster.orbitals.clustering import find_clusters as find_clusters
@@ -147,7 +148,7 @@ _EXPORTS = {
     "network.operators.mpo": ["build_mpo"],
     "network.states.mps": ["MPSState"],
     "network.states.tucker": ["TuckerState"],
-    "orbitals": ["pi_space"],
+    "orbitals": ["active_space", "pi_space"],
     "orbitals.clustering": ["bond_clusters", "find_clusters", "fragment_clusters"],
     "orbitals.clusters": ["Clusters"],
     "orbitals.honeycomb": ["honeycomb"],

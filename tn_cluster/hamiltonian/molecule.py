@@ -10,7 +10,7 @@ import numbers
 import re
 from dataclasses import dataclass, fields
 from functools import cached_property
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -93,6 +93,14 @@ class StoredMolecule:
         return mol
 
 
+class Fragment(NamedTuple):
+    """A metal, ligand or monomer: its active orbitals, and their electrons in the SCF."""
+
+    orbitals: tuple[int, ...]
+    electrons: int
+    unpaired: int
+
+
 @dataclass(frozen=True, eq=False, repr=False)
 class MolecularOrbitals:
     """The orbitals in which a molecule's integrals were first given, as columns over its AOs."""
@@ -100,6 +108,7 @@ class MolecularOrbitals:
     molecule: StoredMolecule
     core: np.ndarray  # Doubly occupied, and outside the Hamiltonian.
     active: np.ndarray
+    fragments: tuple[Fragment, ...] = ()  # If the active orbitals were localised on some.
 
     def __post_init__(self) -> None:
         vars(self).update(core=_read_only(self.core), active=_read_only(self.active))

@@ -2,7 +2,8 @@
 
 | To find | Read |
 |---|---|
-| The π space of a planar molecule, and benzenoid geometries | `pi`, `honeycomb` |
+| Active spaces and π spaces, and benzenoid geometries | `spaces`, `honeycomb` |
+| The clusters that such a space brings with it | `known_fragments` |
 | Clusters found automatically, by bond or by fragment | `clustering`, which returns `clusters` |
 | Open shells, and clusters that keep them whole | `high_spin`, `centres`, `shell_clusters` |
 | How strongly two orbitals are tied, and the cut of that graph | `weights`, `graph`, `kernels` |
@@ -13,6 +14,7 @@
 May import: runtime, hamiltonian.
 """
 
-from tn_cluster.orbitals.pi import pi_space
+from tn_cluster.orbitals.spaces.avas import active_space
+from tn_cluster.orbitals.spaces.pi import pi_space
 
-__all__ = ["pi_space"]
+__all__ = ["active_space", "pi_space"]

@@ -13,6 +13,7 @@ from tn_cluster.orbitals import graph, localise
 from tn_cluster.orbitals.centres import open_shells
 from tn_cluster.orbitals.clusters import Clusters
 from tn_cluster.orbitals.fragments import localised_on_fragments
+from tn_cluster.orbitals.known_fragments import known_fragments
 from tn_cluster.orbitals.occupations import default_occupations
 from tn_cluster.orbitals.shell_clusters import shell_clusters
 from tn_cluster.orbitals.weights import (
@@ -29,6 +30,8 @@ if TYPE_CHECKING:
     from pyscf.mcscf.casci import CASBase
     from pyscf.scf.hf import SCF
 
+_USUAL_SIZE = 6
+
 # What each pair in a cluster costs, beside a typical weight. It keeps untied orbitals apart.
 _PENALTY = 0.025
 _PAIR_CORRELATION_PENALTY = 0.01
@@ -40,7 +43,7 @@ _GOOD_LOCAL_CUT = 0.3
 
 def find_clusters(
     ham: Hamiltonian,
-    max_size: int = 6,
+    max_size: int | None = None,
     *,
     measure: Literal["density", "exchange"] | ArrayLike | OrbitalEntanglement | None = None,
     keep_symmetry: bool = False,
@@ -61,11 +64,14 @@ def find_clusters(
     Open shells come first. Unpaired electrons that Hund's exchange holds together, as on a metal
     ion, get a cluster of their own and its high-spin occupation, whatever Sz `ham` has.
 
+    A Hamiltonian from `active_space` knows its metals, ligands and monomers. If each fits in a
+    cluster, they are the clusters.
+
     Parameters
     ----------
     ham : Hamiltonian
-    max_size : int
-        The most orbitals in a cluster.
+    max_size : int, optional
+        The most orbitals in a cluster. By default 6, or for such known fragments up to 12.
     measure : {"density", "exchange"}, a matrix, or `entanglement(state)`, optional
         What ties two orbitals: their Hartree–Fock bond order and Fock element (the default for
         local orbitals), their exchange integral, your own weights, or their mutual information.
@@ -96,8 +102,13 @@ def find_clusters(
     ((1, 1), (1, 1))
     """
     ham = checked_hamiltonian(ham, "find_clusters")
-    max_size = count("max_size", max_size, 1)
+    max_size = None if max_size is None else count("max_size", max_size, 1)
     with threaded():
+        known = known_fragments(ham, max_size) if measure is None else None
+        if known is not None and not (keep_symmetry and _mixes_irreps(known, ham)):
+            return known
+
+        max_size = max_size or _USUAL_SIZE
         densities = hartree_fock.mean_field_densities(ham)
         if measure is not None:
             return _by_measure(ham, densities, measure, max_size)
@@ -105,10 +116,13 @@ def find_clusters(
         shells = open_shells(ham, densities, separate_centres=False)
         if shells is not None:
             clusters = shell_clusters(shells, max_size)
-            mixes_irreps = clusters.rotation is not None and len(set(ham.orbsym or ())) > 1
-            if not (keep_symmetry and mixes_irreps):
+            if not (keep_symmetry and _mixes_irreps(clusters, ham)):
                 return clusters
         return bonded_clusters(ham, densities, max_size, bool(keep_symmetry))
+
+
+def _mixes_irreps(clusters: Clusters, ham: Hamiltonian) -> bool:
+    return clusters.rotation is not None and len(set(ham.orbsym or ())) > 1
 
 
 def bonded_clusters(

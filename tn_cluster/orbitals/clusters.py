@@ -36,6 +36,7 @@ class Clusters(list[list[int]]):
     """
 
     _n_unpaired = 0  # The electrons of the magnetic centres, if the clusters were made for those.
+    _are_fragments = False  # Whether they are the fragments that the active space was built on.
 
     def __init__(
         self,

@@ -24,7 +24,7 @@ def localised_on_fragments(
 ) -> FragmentOrbitals:
     """Localise the orbitals `active`, given over AOs, on `fragments`, which are lists of atoms."""
     norb = active.shape[1]
-    fragment_of_atom = _fragment_of_each_atom(mol, fragments)
+    fragment_of_atom = fragment_of_each_atom(mol, fragments)
     n_fragments = fragment_of_atom.max() + 1
     aos_per_atom = np.diff(mol.aoslice_by_atom()[:, 2:]).ravel()
     fragment_of_ao = np.repeat(fragment_of_atom, aos_per_atom)
@@ -51,7 +51,7 @@ def localised_on_fragments(
     return FragmentOrbitals(left @ right, partition)
 
 
-def _fragment_of_each_atom(mol: "Mole", fragments: Iterable[Iterable[int]]) -> np.ndarray:
+def fragment_of_each_atom(mol: "Mole", fragments: Iterable[Iterable[int]]) -> np.ndarray:
     """Check the fragments, and give each atom that of the nearest listed atom."""
     try:
         listed = [(atom, fragment) for fragment, atoms in enumerate(fragments) for atom in atoms]

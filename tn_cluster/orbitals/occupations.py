@@ -27,10 +27,10 @@ def default_occupations(
     alpha, beta = np.einsum("spp->sp", densities) @ members.T
 
     # The charges are rounded first, and then shared between the spins.
-    electrons = _apportioned(alpha + beta, sum(ham.nelec), 2 * sizes)
+    electrons = apportioned(alpha + beta, sum(ham.nelec), 2 * sizes)
     stagger = _staggered_spins(ham, members)
-    nalpha = _apportioned((electrons + alpha - beta) / 2 + stagger, ham.nelec[0], sizes)
-    nbeta = _apportioned(electrons - nalpha - stagger, ham.nelec[1], sizes)
+    nalpha = apportioned((electrons + alpha - beta) / 2 + stagger, ham.nelec[0], sizes)
+    nbeta = apportioned(electrons - nalpha - stagger, ham.nelec[1], sizes)
     return tuple(zip(nalpha.tolist(), nbeta.tolist(), strict=True))
 
 
@@ -45,7 +45,7 @@ def _staggered_spins(ham: Hamiltonian, members: np.ndarray) -> np.ndarray:
     return stagger * (_TIE_BREAK * np.sign(stagger[first_nonzero]))
 
 
-def _apportioned(populations: np.ndarray, total: int, capacities: np.ndarray) -> np.ndarray:
+def apportioned(populations: np.ndarray, total: int, capacities: np.ndarray) -> np.ndarray:
     """Find the counts nearest to `populations` that sum to `total`. Ties go to the earlier one."""
     counts = np.zeros(len(populations), int)
     for _ in range(total):

@@ -11,7 +11,7 @@ import numpy as np
 from tn_cluster.hamiltonian.pyscf.aliases import CASObject, SCFObject
 from tn_cluster.runtime.errors import InputError
 
-_MAX_GRADIENT = 1e-3
+MAX_GRADIENT = 1e-3
 """The largest orbital gradient of a solution. PySCF stops at 3e-5 for SCF, and 3e-4 for CASSCF."""
 
 
@@ -39,7 +39,7 @@ def require_converged_scf(mf: SCFObject) -> None:
     has_occupations = np.shape(mf.mo_occ) == mo.shape[1:]
     if has_occupations and len(mo) == len(mf.get_ovlp()):
         gradient = float(np.linalg.norm(mf.get_grad(mo, np.asarray(mf.mo_occ))))
-    if not gradient < _MAX_GRADIENT:
+    if not gradient < MAX_GRADIENT:
         raise InputError(
             f"The {type(mf).__name__} object is not converged: its orbital gradient is "
             f"{gradient:.1e}. Raise its max_cycle, or use mf.newton().run(). To take its orbitals "
@@ -55,7 +55,7 @@ def require_converged_cas(mc: CASObject) -> None:
     require_restricted(mf)
     mo = orbitals_of(mc)
     if isinstance(mc, CASSCF) and mc.ci is not None:
-        if not mc.converged and not _cas_gradient(mc) < _MAX_GRADIENT:
+        if not mc.converged and not _cas_gradient(mc) < MAX_GRADIENT:
             raise InputError(
                 "The CASSCF object is not converged. Raise its max_cycle_macro, or pass a CASCI "
                 "object with mo_coeff= to use these orbitals as they are."

@@ -40,6 +40,7 @@ RECORDS = {
     "Orbitals": "hamiltonian.frame.Orbitals",
     "MolecularOrbitals": "hamiltonian.molecule.MolecularOrbitals",
     "StoredMolecule": "hamiltonian.molecule.StoredMolecule",
+    "Fragment": "hamiltonian.molecule.Fragment",
     "Dipole": "hamiltonian.frame.Dipole",
     "LocalHamiltonian": "clusters.basis.local.LocalHamiltonian",
     "Block": "clusters.basis.cluster_basis.SectorStates",

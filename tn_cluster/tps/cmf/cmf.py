@@ -143,12 +143,12 @@ def _lowest_mean_field(
         ham = with_factors_if_large(ham)
 
     # Minimise the energy of one product state, and take the lowest of the wanted spin and irrep.
-    has_open_shells = False
+    are_settled = False
     if chooses_clusters and target.wfnsym is not None:
         candidates = _in_symmetry_orbitals(ham, occupations, target, options)
     elif chooses_clusters:
         automatic = _automatic_clusters(ham, target, keep_symmetry=False)
-        has_open_shells = automatic._n_unpaired > 0
+        are_settled = automatic._n_unpaired > 0 or automatic._are_fragments
         candidates = _mean_fields(ham, automatic, occupations, None, target, options)
     else:
         candidates = _mean_fields(ham, clusters, occupations, guess, target, options)
@@ -157,7 +157,7 @@ def _lowest_mean_field(
         raise no_product_error(ham, target, clusters is not None, occupations is not None)
 
     # Where bonds are stretched, atoms can be far better clusters than bonds.
-    may_change_clusters = chooses_clusters and occupations is None and not has_open_shells
+    may_change_clusters = chooses_clusters and occupations is None and not are_settled
     if may_change_clusters and target.wfnsym is None and options.optimize_orbitals:
         result = _atomic_if_far_lower(ham, result, target, options)
     if chooses_clusters:

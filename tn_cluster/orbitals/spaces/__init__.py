@@ -1,0 +1,10 @@
+"""Active spaces of molecules, from their SCF objects.
+
+| To find | Read |
+|---|---|
+| The space of some AO labels | `avas`, which projects on `reference` orbitals |
+| The π space | `pi` |
+| Metals, ligands and monomers, and orbitals localised on them | `bonding`, `localised` |
+
+May import: runtime, hamiltonian, orbitals.
+"""

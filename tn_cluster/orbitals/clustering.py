@@ -64,8 +64,8 @@ def find_clusters(
     Open shells come first. Unpaired electrons that Hund's exchange holds together, as on a metal
     ion, get a cluster of their own and its high-spin occupation, whatever Sz `ham` has.
 
-    A Hamiltonian from `active_space` knows its metals, ligands and monomers. If each fits in a
-    cluster, they are the clusters.
+    A Hamiltonian from `active_space`, or from `pi_space` of a stack, knows its metals, ligands and
+    monomers. If each fits in a cluster, they are the clusters.
 
     Parameters
     ----------

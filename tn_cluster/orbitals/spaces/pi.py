@@ -1,21 +1,20 @@
-"""The valence π space of a planar molecule."""
+"""The valence π space of a molecule or an aggregate."""
 
+from collections.abc import Iterable, Sequence
 from typing import TYPE_CHECKING, NamedTuple
 
 import numpy as np
 
 from tn_cluster.hamiltonian import Hamiltonian
 from tn_cluster.hamiltonian.pyscf.checks import require_converged_scf
+from tn_cluster.orbitals.spaces import localised, monomers
+from tn_cluster.orbitals.spaces.p_orbitals import POrbitals, p_orbitals
 from tn_cluster.runtime.errors import InputError
 
 if TYPE_CHECKING:
     from pyscf.gto import Mole
     from pyscf.scf.hf import SCF
 
-# How far, in Å, an atom may lie from the plane. Optimised geometries are flat to about 1e-3.
-_FLATNESS = 0.02
-# Atomic numbers of the elements whose valence shell is p: B–Ne, Al–Ar, Ga–Kr and In–Xe.
-_P_BLOCK = frozenset((*range(5, 11), *range(13, 19), *range(31, 37), *range(49, 55)))
 # An orbital with more than this weight in the span of the p orbitals is a π orbital.
 _MOSTLY_PI = 0.5
 # The π space misses a p orbital if their overlap has a smaller singular value.
@@ -29,12 +28,20 @@ class _SortedOrbitals(NamedTuple):
     pi_weights: np.ndarray
 
 
-def pi_space(mf: "SCF") -> Hamiltonian:
-    r"""Build the Hamiltonian over the localised π orbitals of a planar molecule, σ core frozen.
+def pi_space(
+    mf: "SCF",
+    *,
+    per_monomer: int | Sequence[int] | None = None,
+    fragments: Iterable[Iterable[int]] | None = None,
+) -> Hamiltonian:
+    r"""Build the Hamiltonian over the localised π orbitals of a molecule, with the σ core frozen.
 
-    Each atom beyond helium brings its valence p orbital along the normal to the plane. The
-    space is the occupied orbitals that these span, and the virtual ones that overlap them most,
-    up to one orbital for each atom. So it holds the SCF determinant exactly. The p orbitals are
+    In a flat molecule, each atom beyond helium brings its valence p orbital along the normal. In
+    any other, each unsaturated atom brings the one across its own bonds, and so does each atom
+    beside it that has a lone pair.
+
+    The space is the occupied orbitals that these span, and the virtual ones that overlap them most,
+    up to one for each p orbital. So it holds the SCF determinant exactly. The p orbitals are
     projected on it and Löwdin-orthogonalised; in a minimal basis that gives the Löwdin p_z.
 
     With C the orbitals of that space and M their overlap with the p orbitals, the result is
@@ -47,16 +54,25 @@ def pi_space(mf: "SCF") -> Hamiltonian:
     ----------
     mf : pyscf.scf.hf.RHF
         A converged RHF or ROHF object, in any orientation and basis.
+    per_monomer : int or list of int, optional
+        How many orbitals each monomer keeps: its singly filled ones, and then evenly its highest
+        filled and its lowest empty ones. By default it keeps all.
+    fragments : list of lists of int, optional
+        The atoms of each monomer, counted from 0. Other atoms go with the nearest listed one. By
+        default each separate molecule is one.
 
     Returns
     -------
     Hamiltonian
-        One orbital for each π atom, in the order of the atoms, all with the same phase.
+        One orbital for each π atom, in the order of the atoms, with neighbours in phase. With
+        `per_monomer`, each monomer's own orbitals by rising energy. The monomers of a stack are
+        the clusters that `cmf` takes.
 
     Raises
     ------
     InputError
-        If the molecule is linear or not planar, holds a metal, or has an unpaired σ electron.
+        If the molecule is linear or saturated, holds a metal, or has an unpaired σ electron. If a
+        monomer cannot keep `per_monomer` orbitals.
 
     Examples
     --------
@@ -72,9 +88,11 @@ def pi_space(mf: "SCF") -> Hamiltonian:
     require_converged_scf(mf)
     if not np.isin(mf.mo_occ, (0, 1, 2)).all():
         raise InputError("The SCF object has fractional occupations; run it without smearing.")
-    normal = _normal(mf.mol)
-    atoms = _pi_atoms(mf.mol)
-    ao_with_p, p_with_p = _p_overlaps(mf.mol, atoms, normal)
+    p = p_orbitals(mf.mol)
+    monomer_of_atom = monomers.monomer_of_each_atom(mf.mol, p.atoms, fragments)
+    n_monomers = monomer_of_atom.max() + 1
+    counts = None if per_monomer is None else monomers.checked_counts(per_monomer, n_monomers)
+    ao_with_p, p_with_p = _p_overlaps(mf.mol, p)
     ao_with_orthonormal_p = ao_with_p @ np.linalg.inv(np.linalg.cholesky(p_with_p)).T
 
     closed = _sorted_by_pi_weight(mf.mo_coeff[:, mf.mo_occ == 2], ao_with_orthonormal_p)
@@ -86,73 +104,42 @@ def pi_space(mf: "SCF") -> Hamiltonian:
             "Converge a π state, or choose the orbitals with Hamiltonian.from_pyscf."
         )
     n_pairs = np.count_nonzero(closed.pi_weights > _MOSTLY_PI)
-    n_virtual = len(atoms) - n_pairs - len(unpaired.pi_weights)
+    n_virtual = max(len(p.atoms) - n_pairs - len(unpaired.pi_weights), 0)
     core = closed.columns[:, n_pairs:]
-    valence = np.hstack(
-        [closed.columns[:, :n_pairs], unpaired.columns, virtual.columns[:, :n_virtual]]
-    )
+    spaces = {
+        2: closed.columns[:, :n_pairs],
+        1: unpaired.columns,
+        0: virtual.columns[:, :n_virtual],
+    }
+    valence = np.hstack(list(spaces.values()))
 
     left, overlaps, right = np.linalg.svd(valence.T @ ao_with_p)
-    if len(overlaps) != len(atoms) or overlaps.min() < _LEAST_OVERLAP:
+    if valence.shape[1] != len(p.atoms) or overlaps.min() < _LEAST_OVERLAP:
         raise InputError(
             "The orbitals do not span a valence p orbital on every π atom. Use a basis with p "
             "functions on each atom beyond helium."
         )
-    localised = valence @ left @ right
-    return Hamiltonian.from_pyscf(mf, np.hstack([core, localised]), frozen=core.shape[1])
+    if counts is not None:
+        shells = localised.localised_shells(localised.Populations(mf.mol), spaces, monomer_of_atom)
+        frozen, kept = monomers.frontier_shells(mf, shells, counts)
+        return localised.hamiltonian_over(mf, np.hstack([core, *frozen]), kept)
+
+    atomic = valence @ left @ right
+    ham = Hamiltonian.from_pyscf(mf, np.hstack([core, atomic]), frozen=core.shape[1])
+    if fragments is None and (p.is_flat or n_monomers == 1):
+        return ham
+    electrons = np.repeat(list(spaces), [columns.shape[1] for columns in spaces.values()])
+    weights = (left @ right).T ** 2
+    owners = monomer_of_atom[p.atoms]
+    known = monomers.atomic_fragments(owners, weights @ electrons, weights @ (electrons == 1))
+    return localised.with_fragments(ham, known)
 
 
-def _normal(mol: "Mole") -> np.ndarray:
-    """Find the unit normal to the plane of the molecule."""
-    if mol.natm < 3:
-        raise InputError(
-            "A molecule of fewer than three atoms is linear, so it has no one π direction. "
-            "Choose the orbitals with Hamiltonian.from_pyscf."
-        )
-    positions = mol.atom_coords(unit="Angstrom")
-    positions = positions - positions.mean(axis=0)
-    axes = np.linalg.svd(positions).Vh  # Along the molecule, across it, and out of its plane.
-    _, width, height = np.abs(axes @ positions.T)
-    if width.max() < _FLATNESS:
-        raise InputError(
-            "The molecule is linear, so it has no one π direction. Choose the orbitals with "
-            "Hamiltonian.from_pyscf."
-        )
-    if height.max() > _FLATNESS:
-        atom = int(height.argmax())
-        raise InputError(
-            f"The molecule is not planar: atom {atom} ({mol.atom_symbol(atom)}) lies "
-            f"{height[atom]:.3f} Å from the best plane, and the limit is {_FLATNESS} Å. Flatten "
-            "it, or choose the orbitals with Hamiltonian.from_pyscf."
-        )
-    normal = axes[2]
-    return normal * np.sign(normal[np.abs(normal).argmax()])
-
-
-def _pi_atoms(mol: "Mole") -> list[int]:
-    """List the atoms beyond helium, if each has a valence p orbital."""
+def _p_overlaps(mol: "Mole", orbitals: POrbitals) -> tuple[np.ndarray, np.ndarray]:
+    """Compute ⟨AO|p⟩ and ⟨p|p⟩, for these valence p orbitals."""
     from pyscf import gto
 
-    numbers = [gto.charge(mol.atom_symbol(atom)) for atom in range(mol.natm)]  # Ghosts have 0.
-    atoms = [atom for atom, number in enumerate(numbers) if number > 2]
-    for atom in atoms:
-        if numbers[atom] not in _P_BLOCK:
-            raise InputError(
-                f"Atom {atom} ({mol.atom_symbol(atom)}) is not a p-block element up to xenon, so "
-                "it has no valence p orbital. Choose the orbitals with Hamiltonian.from_pyscf."
-            )
-    if not atoms:
-        raise InputError(
-            "The molecule has no atom beyond helium, so it has no π orbitals. Use "
-            "Hamiltonian.from_pyscf."
-        )
-    return atoms
-
-
-def _p_overlaps(mol: "Mole", atoms: list[int], normal: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-    """Compute ⟨AO|p⟩ and ⟨p|p⟩, for the valence p orbital of each atom along `normal`."""
-    from pyscf import gto
-
+    atoms = sorted(set(orbitals.atoms))
     reference = gto.M(
         atom=[(mol.atom_pure_symbol(atom), mol.atom_coord(atom)) for atom in atoms],
         unit="Bohr",
@@ -169,9 +156,10 @@ def _p_overlaps(mol: "Mole", atoms: list[int], normal: np.ndarray) -> tuple[np.n
     if is_minimal and not any(map(mol.atom_nelec_core, atoms)):
         reference = mol
         functions = given
-    p = np.zeros((reference.nao, len(atoms)))
-    for column, rows in enumerate(functions):
-        p[rows[-3:], column] = normal  # The outermost shell's x, y and z.
+    p = np.zeros((reference.nao, len(orbitals.atoms)))
+    for column, atom in enumerate(orbitals.atoms):
+        rows = functions[atoms.index(atom)][-3:]  # The outermost shell's x, y and z.
+        p[rows, column] = orbitals.directions[column]
     ao_with_p = gto.intor_cross("int1e_ovlp", mol, reference) @ p
     return ao_with_p, p.T @ reference.intor("int1e_ovlp") @ p
 

@@ -14,7 +14,7 @@ MEAN_FIELD_OPTIONS = ("clusters", "occupations", "frozen_orbitals")
 STATE_OPTIONS = ("spin", "wfnsym")
 _CLUSTER_OPTIONS = (*MEAN_FIELD_OPTIONS, *STATE_OPTIONS)
 METHOD_OPTIONS = {
-    "tpsci": (*_CLUSTER_OPTIONS, "nroots", "eps", "tolerance", "pt2", "checkpoint"),
+    "tpsci": (*_CLUSTER_OPTIONS, "nroots", "eps", "tolerance", "pt2", "max_states", "checkpoint"),
     "cmf": _CLUSTER_OPTIONS,
     "pt2": (*_CLUSTER_OPTIONS, "pt2"),
     "cepa": (*_CLUSTER_OPTIONS, "variant", "space"),
@@ -62,6 +62,16 @@ def electron_pair(text: str) -> tuple[int, int]:
 def irrep(text: str) -> int | str:
     """An irrep's number, or else its name."""
     return int(text) if re.fullmatch(r"\s*[+-]?\d{1,9}\s*", text) else text
+
+
+class _Active(argparse.Action):
+    """Reads --active as a number of orbitals, `active`, or else as AO labels, `labels`."""
+
+    def __call__(self, _: object, options: argparse.Namespace, text: Any, *__: object) -> None:
+        try:
+            options.active, options.labels = int(text), None
+        except ValueError:
+            options.active, options.labels = None, [label.strip() for label in text.split(",")]
 
 
 def parser() -> Parser:
@@ -137,7 +147,7 @@ def _add_ladder_options(ladder: argparse.ArgumentParser) -> None:
     add("--max-states", type=int, metavar="N", help="truncate the cluster bases, as tpsci does")
     _add_fcidump_options(ladder)
     _add_xyz_options(ladder)
-    ladder.set_defaults(spin=None, wfnsym=None, active=None)  # Reading an xyz file asks for these.
+    ladder.set_defaults(spin=None, wfnsym=None)  # Reading an xyz file asks for these.
 
 
 def _add_run_options(run: argparse.ArgumentParser) -> None:
@@ -185,6 +195,27 @@ def _add_xyz_options(run: argparse.ArgumentParser) -> None:
     )
     molecule.add_argument("--frozen", type=int, metavar="N", help="core orbitals to freeze")
     molecule.add_argument("--pi", action="store_true", default=None, help="keep only the pi space")
+    molecule.add_argument(
+        "--active",
+        action=_Active,
+        metavar="LABELS",
+        help='keep only these orbitals, as in "Fe 3d,O 2p". For mrci and mrpt, the number of '
+        "active orbitals of any file; an xyz file gets a CASSCF first",
+    )
+    molecule.set_defaults(labels=None)
+    molecule.add_argument(
+        "--second-shell",
+        action="store_true",
+        default=None,
+        help="add a second d or f shell to --active",
+    )
+    molecule.add_argument(
+        "--scf",
+        metavar="FILE",
+        help="keep the SCF here, and reuse it (default with --active labels: NAME.scf.h5 beside "
+        "NAME.xyz)",
+    )
+    molecule.add_argument("--molden", metavar="FILE", help="write the natural orbitals here")
 
 
 def _add_method_options(run: argparse.ArgumentParser) -> None:
@@ -204,13 +235,13 @@ def _add_method_options(run: argparse.ArgumentParser) -> None:
     add("--eps", "the selection threshold (default: 1e-6)", type=float)
     add("--tolerance", "tighten until the estimated error is this small", type=float)
     add("--pt2", "the denominators (default: mp)", choices=["mp", "en", "none"])
+    add("--max-states", "truncate the cluster bases", type=int, metavar="N")
     add("--nroots", "the number of states", type=int)
     add("--root", "which state, counted from 0", type=int)
     add("--variant", "cepa0, acpf, aqcc, cisd; cisdt; rept, nevpt, lccm")
     add("--space", "the first-order space", choices=["tps", "tucker"])
     add("--bond-dim", "the bond dimension", type=int)
     add("--inactive", "the number of inactive orbitals", type=int)
-    add("--active", "the number of active orbitals; an xyz file gets a CASSCF first", type=int)
     add("--order", "2 or 3", type=int)
     add("--threshold", "the smallest coefficient (default: 1e-4)", type=float)
     add("--base", "hf, mp2, ccsd or ccsd(t)")

@@ -9,7 +9,18 @@ from tn_cluster.interfaces.cli.methods import Keywords
 from tn_cluster.interfaces.cli.molecule import RunInput, read_molecule_input
 from tn_cluster.runtime.errors import InputError
 
-_XYZ_OPTIONS = ("basis", "charge", "unpaired", "unit", "ecp", "frozen", "pi")
+_XYZ_OPTIONS = (
+    "basis",
+    "charge",
+    "unpaired",
+    "unit",
+    "ecp",
+    "frozen",
+    "pi",
+    "second_shell",
+    "scf",
+    "molden",
+)
 
 
 def read_input(options: Namespace) -> RunInput:
@@ -19,7 +30,9 @@ def read_input(options: Namespace) -> RunInput:
         if options.orbitals is not None:
             raise InputError("--orbitals is for an FCIDUMP file.")
         return read_molecule_input(options)
-    misplaced = list(given_options(options, _XYZ_OPTIONS))
+    if options.labels is not None:
+        raise InputError("--active with AO labels is for an xyz file with --basis.")
+    misplaced = [name.replace("_", "-") for name in given_options(options, _XYZ_OPTIONS)]
     if misplaced:
         raise InputError(f"--{misplaced[0]} is for an xyz file with --basis.")
     ham = tnc.Hamiltonian.from_fcidump(options.file, orbitals=options.orbitals)

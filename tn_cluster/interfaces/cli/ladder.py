@@ -30,6 +30,8 @@ def main(options: Namespace) -> bool:
 
 def _check_options(options: Namespace) -> None:
     """Refuse what can be told before the SCF and the mean field have run."""
+    if options.active is not None:
+        raise InputError('For a ladder, --active takes AO labels, as in --active "Fe 3d,O 2p".')
     if options.occupations is not None and options.clusters is None:
         raise InputError("--occupations needs --clusters, to say whose they are.")
     if options.tolerance is not None:

@@ -1,6 +1,7 @@
 """The Hamiltonian of the molecule that the command line names in an xyz file."""
 
 import re
+import sys
 from argparse import Namespace
 from pathlib import Path
 from typing import NamedTuple
@@ -11,6 +12,8 @@ from tn_cluster.hamiltonian.xyz.charge import Electrons
 from tn_cluster.hamiltonian.xyz.molecule import built_molecule, chosen_electrons
 from tn_cluster.hamiltonian.xyz.reader import read_geometry
 from tn_cluster.interfaces.cli.casscf import lowest_casscf
+from tn_cluster.interfaces.cli.scf import default_scf_file, solved_scf
+from tn_cluster.orbitals.spaces import reference
 from tn_cluster.runtime.errors import InputError
 
 
@@ -29,6 +32,11 @@ def read_molecule_input(options: Namespace) -> RunInput:
         raise InputError("--ecp needs the name of a set of core potentials, as in --ecp ccecp.")
     if options.pi and options.frozen is not None:
         raise InputError("--pi freezes all other orbitals itself; leave --frozen out.")
+    has_labels = options.labels is not None
+    if has_labels and (options.pi or options.frozen is not None):
+        raise InputError("--active freezes all other orbitals itself; leave --pi and --frozen out.")
+    if options.second_shell and not has_labels:
+        raise InputError('--second-shell needs AO labels, as in --active "Fe 3d".')
 
     geometry = read_geometry(options.file, options.unit)
     electrons = _electrons(geometry.electrons, options)
@@ -41,17 +49,33 @@ def read_molecule_input(options: Namespace) -> RunInput:
         electrons,
         options.basis,
         ecp=options.ecp or {},
-        symmetry=needs_irreps and not options.pi,
+        symmetry=needs_irreps and not (options.pi or has_labels),
         verbose=0,
     )
-    mf = mol.RHF().run(conv_tol=1e-11, max_cycle=200)
-    if options.pi:
+    scf_file = options.scf
+    if has_labels:  # A wrong label is refused before the SCF.
+        reference.labelled_orbitals(mol, reference.reference_molecule(mol), options.labels)
+        scf_file = scf_file or default_scf_file(options.file)
+    max_diis = 40 if has_labels else 200  # DIIS only creeps along a metal's soft rotations.
+    mf = solved_scf(mol, scf_file, max_diis, progbar=not options.quiet)
+    if has_labels:
+        ham = _labelled_space(mf, options)
+    elif options.pi:
         ham = tnc.pi_space(mf)
     elif options.active:
         ham = _on_casscf_orbitals(mf, options, spin)
     else:
         ham = tnc.Hamiltonian.from_pyscf(mf, frozen=options.frozen or 0)
     return RunInput(ham, spin)
+
+
+def _labelled_space(mf: SCFObject, options: Namespace) -> tnc.Hamiltonian:
+    """Build the active space, and show its clusters, whose electrons tell the oxidation states."""
+    ham = tnc.active_space(mf, options.labels, second_shell=bool(options.second_shell))
+    if not options.quiet:
+        print(f"Active space: {sum(ham.nelec)} electrons in {ham.norb} orbitals", file=sys.stderr)
+        print(tnc.find_clusters(ham).report(), file=sys.stderr, flush=True)
+    return ham
 
 
 def _is_a_name(text: str | None) -> bool:
@@ -67,7 +91,7 @@ def _is_a_name(text: str | None) -> bool:
 def _electrons(stated: Electrons, options: Namespace) -> Electrons:
     """The charge and the unpaired electrons of the SCF. --spin outranks the file's multiplicity."""
     unpaired = options.unpaired
-    if unpaired is None and stated.spin is not None:
+    if unpaired is None and (stated.spin is not None or options.labels is not None):
         unpaired = options.spin
     return chosen_electrons(stated, options.charge, unpaired, options.file)
 

@@ -5,6 +5,7 @@ import math
 from argparse import Namespace
 from collections.abc import Sequence
 from pathlib import Path
+from typing import cast
 
 import numpy as np
 
@@ -12,22 +13,34 @@ import tn_cluster as tnc
 from tn_cluster.analysis.comparison import Comparison
 from tn_cluster.interfaces.cli.ladder_output import ladder_data, ladder_text
 from tn_cluster.ladder.result import SpinLadder
+from tn_cluster.network.states.forms import StateLike
 from tn_cluster.runtime.errors import InputError
 from tn_cluster.runtime.results.labels import Irrep
 from tn_cluster.runtime.results.result import Result
-from tn_cluster.runtime.storage.files import replacing, require_writable
+from tn_cluster.runtime.storage.files import checked_destination, replacing, require_writable
 from tn_cluster.tps.cmf.cmf import CMFResult
 from tn_cluster.tps.tpsci.result import TPSCIResult
 
 _EXTRAS = ("error", "energies", "corrections", "orders", "tuples")
 """The attributes that are reported beyond a result's summary, if it has them."""
 
+_WITHOUT_WAVEFUNCTION = ("pt2", "cluster-mbe", "mbe", "mrpt")
+
 
 def check_destinations(options: Namespace) -> None:
-    """Refuse, before any work, a --plot or a --save that could not be written."""
+    """Refuse, before any work, a file that could not be written, or would replace another."""
     check_plot(options.plot)
-    if options.save and require_writable(options.save) == Path(options.file).resolve():
-        raise InputError("--save names the input file; name another.")
+    taken = {Path(options.file).resolve(): "the input file"}
+    for name in ("save", "molden", "scf", "plot"):
+        path = getattr(options, name)
+        if not path:
+            continue
+        target = checked_destination(path) if name == "scf" else require_writable(path)
+        if target in taken:
+            raise InputError(f"--{name} names {taken[target]}; name another.")
+        taken[target] = f"the file of --{name}"
+    if options.molden and options.method in _WITHOUT_WAVEFUNCTION:
+        raise InputError(f"--molden needs a wavefunction, and --method {options.method} has none.")
 
 
 def check_plot(path: str | None) -> None:
@@ -89,12 +102,14 @@ def plain_data(value: object) -> object:
 
 
 def save_and_report(result: Result, options: Namespace) -> None:
-    """Do what --save, --json and --plot ask for."""
+    """Do what --save, --json, --plot and --molden ask for."""
     try:
         if options.save:
             tnc.save(options.save, result)
     finally:  # A full disk must not cost the energy.
         report(result, options.json, options.plot)
+    if options.molden:
+        tnc.to_molden(options.molden, cast("StateLike", result))
 
 
 def report(result: Result, as_json: bool, plot: str | None) -> None:

@@ -10,6 +10,7 @@ from tn_cluster.runtime.checks import threshold
 from tn_cluster.runtime.errors import InputError
 
 _THRESHOLD_OPTIONS = ("eps", "tolerance", "threshold")
+_NEED_CANONICAL_ORBITALS = ("mbe", "mrci", "mrpt")
 
 
 def main(options: Namespace) -> bool:
@@ -30,6 +31,11 @@ def _checked_method_options(options: Namespace) -> Keywords:
     allowed = METHOD_OPTIONS[options.method]
     of_any_method = sorted(set().union(*METHOD_OPTIONS.values()))
     given = given_options(options, of_any_method)
+    if options.labels is not None and options.method in _NEED_CANONICAL_ORBITALS:
+        raise InputError(
+            f"--active with AO labels does not apply to --method {options.method}, which needs the "
+            "orbitals of an SCF or a CASSCF."
+        )
     for name in given:
         if name not in allowed:
             flag = name.replace("_", "-")

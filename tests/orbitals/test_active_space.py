@@ -1,4 +1,5 @@
 from functools import cache
+from pathlib import Path
 
 import numpy as np
 import pytest
@@ -186,3 +187,8 @@ def test_a_space_past_the_budget_is_refused_before_its_integrals(monkeypatch):
     monkeypatch.delattr("pyscf.ao2mo.full")
     with pytest.raises(tnc.MemoryBudgetError, match="20 orbitals"):
         tnc.active_space(mf, "H 1s")
+
+
+def test_a_stored_space_knows_its_two_molecules():
+    ham = tnc.load(Path(__file__).parent.parent / "stored" / "format5" / "active_space.h5")
+    assert tnc.find_clusters(ham) == [[0, 1], [2, 3]]

@@ -20,6 +20,7 @@ def examples():
     tps, mps, mrci = tnc.tpsci(ref, 0.0, max_charge=2), tnc.dmrg(ham, 20), tnc.mrci(ham, 2, 0)
     return {
         "hamiltonian": ham,
+        "active_space": tnc.active_space(mf, "H 1s"),
         "cmf": ref,
         "lasscf": tnc.lasscf(mf.CASCI(4, 4), clusters),
         "pt2": tnc.tps_pt2(ref),

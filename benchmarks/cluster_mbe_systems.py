@@ -9,6 +9,8 @@ from scipy.spatial.transform import Rotation
 
 import tn_cluster as tnc
 
+Occupations = list[list[int]]
+
 
 def drawn(draw: int, number: int) -> tuple[str, tnc.CMFResult]:
     """The family and the mean field of one system."""
@@ -34,7 +36,9 @@ def _centres(rng: np.random.Generator, count: int, spacing: float) -> np.ndarray
     return np.array(points)
 
 
-def _molecules(rng: np.random.Generator, sizes: list[int], spins: list[int]) -> tnc.CMFResult:
+def _molecules(
+    rng: np.random.Generator, sizes: list[int], occupations: Occupations
+) -> tnc.CMFResult:
     """Hydrogen atoms, molecules and chains of three, which are parallel or turned at random."""
     bond = rng.uniform(0.7, 1.5)
     are_parallel = rng.random() < 0.5
@@ -43,13 +47,15 @@ def _molecules(rng: np.random.Generator, sizes: list[int], spins: list[int]) -> 
     for centre, size in zip(_centres(rng, len(sizes), spacing), sizes, strict=True):
         axis = np.eye(3)[2] if are_parallel else Rotation.random(rng=rng).as_matrix()[2]
         atoms += [("H", centre + bond * (k - (size - 1) / 2) * axis) for k in range(size)]
-    mol = gto.M(atom=atoms, basis="sto-3g", spin=abs(sum(spins)), verbose=0)
+    n_alpha, n_beta = np.sum(occupations, axis=0).tolist()
+    charge = len(atoms) - n_alpha - n_beta
+    mol = gto.M(atom=atoms, basis="sto-3g", charge=charge, spin=n_alpha - n_beta, verbose=0)
     values, vectors = np.linalg.eigh(mol.intor("int1e_ovlp"))
     ham = tnc.Hamiltonian.from_pyscf(mol.ROHF(), vectors / values**0.5 @ vectors.T)
-    return _mean_field(rng, ham, sizes, spins)
+    return _mean_field(rng, ham, sizes, occupations)
 
 
-def _lattice(rng: np.random.Generator, sizes: list[int], spins: list[int]) -> tnc.CMFResult:
+def _lattice(rng: np.random.Generator, sizes: list[int], occupations: Occupations) -> tnc.CMFResult:
     """Hubbard clusters with weak hopping of either sign between neighbours. t is 0.1 Eh."""
     clusters = _runs(sizes)
     edges = [(p, p + 1) for orbitals in clusters for p in orbitals[:-1]]
@@ -60,8 +66,10 @@ def _lattice(rng: np.random.Generator, sizes: list[int], spins: list[int]) -> tn
         if np.linalg.norm(centres[i] - centres[j]) < 1.5:
             edges.append((rng.choice(clusters[i]), rng.choice(clusters[j])))
             hops.append(strength * rng.uniform(0.6, 1) * rng.choice([-1, 1]))
-    nelec = ((sum(sizes) + abs(sum(spins))) // 2, (sum(sizes) - abs(sum(spins))) // 2)
-    return _mean_field(rng, tnc.hubbard(edges, hops, rng.uniform(0.1, 0.8), nelec), sizes, spins)
+    nelec = np.sum(occupations, axis=0).tolist()
+    return _mean_field(
+        rng, tnc.hubbard(edges, hops, rng.uniform(0.1, 0.8), nelec=nelec), sizes, occupations
+    )
 
 
 def _runs(sizes: list[int]) -> list[list[int]]:
@@ -69,25 +77,30 @@ def _runs(sizes: list[int]) -> list[list[int]]:
 
 
 def _mean_field(
-    rng: np.random.Generator, ham: tnc.Hamiltonian, sizes: list[int], spins: list[int]
+    rng: np.random.Generator, ham: tnc.Hamiltonian, sizes: list[int], occupations: Occupations
 ) -> tnc.CMFResult:
-    way = -1 if sum(spins) < 0 else 1
-    occupations = [
-        ((n + way * s) // 2, (n - way * s) // 2) for n, s in zip(sizes, spins, strict=True)
-    ]
     return tnc.cmf(ham, _runs(sizes), occupations, optimize_orbitals=rng.random() < 0.7)
 
 
-def _open_shells(make: Callable[..., tnc.CMFResult], rng: np.random.Generator) -> tnc.CMFResult:
-    sizes = rng.permutation(
-        [[2, 2, 2, 3, 1], [2, 2, 2, 2, 1, 1], [2, 2, 2, 1, 1, 1]][rng.integers(3)]
+def _with_spins(make: Callable[..., tnc.CMFResult], rng: np.random.Generator) -> tnc.CMFResult:
+    choices = [[2, 2, 2, 3, 1], [2, 2, 2, 2, 1, 1], [2, 2, 2, 1, 1, 1]]
+    sizes = rng.permutation(choices[rng.integers(3)])
+    spins = sizes % 2 * rng.choice([-1, 1], len(sizes))
+    spins *= -1 if spins.sum() < 0 else 1
+    return make(
+        rng, sizes.tolist(), (np.column_stack([sizes + spins, sizes - spins]) // 2).tolist()
     )
-    return make(rng, sizes.tolist(), (sizes % 2 * rng.choice([-1, 1], len(sizes))).tolist())
+
+
+def _with_a_hole(rng: np.random.Generator) -> tnc.CMFResult:
+    make = _molecules if rng.random() < 0.5 else _lattice
+    return make(rng, [2] * 5, rng.permutation([(1, 1)] * 4 + [(1, 0)]).tolist())
 
 
 FAMILIES: dict[str, Callable[[np.random.Generator], tnc.CMFResult]] = {
-    "H2 molecules": lambda rng: _molecules(rng, [2] * 5, [0] * 5),
-    "Hubbard dimers": lambda rng: _lattice(rng, [2] * 5, [0] * 5),
-    "H2 with radicals": lambda rng: _open_shells(_molecules, rng),
-    "Hubbard dimers with spins": lambda rng: _open_shells(_lattice, rng),
+    "H2 molecules": lambda rng: _molecules(rng, [2] * 5, [[1, 1]] * 5),
+    "Hubbard dimers": lambda rng: _lattice(rng, [2] * 5, [[1, 1]] * 5),
+    "H2 with radicals": lambda rng: _with_spins(_molecules, rng),
+    "Hubbard dimers with spins": lambda rng: _with_spins(_lattice, rng),
+    "Either, with a hole": _with_a_hole,
 }

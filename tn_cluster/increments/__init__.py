@@ -5,7 +5,8 @@ energy in the mean field of the rest, and its *increment* is ε less the increme
 A *plan* says which tuples are taken, by which method, and how accurately.
 
 - One tuple: `embedding`, `solvers`, `coupled_cluster` and `kernels`.
-- The sum and its error: `plan`, `expansion`, and `forecast` and `direct_terms` for skipped tuples.
+- The sum and its error: `plan`, `expansion`, and for skipped tuples `forecast`, which draws on
+  `direct_terms` and `magnetism`.
 - What to solve next: `planning` and `budget`. Whether it converges at all: `diagnostics`.
 - Machinery: `equivalence` (one solve for equal tuples), `engine` (workers and checkpoints).
 

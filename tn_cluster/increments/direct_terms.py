@@ -31,24 +31,22 @@ class _Orbitals(NamedTuple):
 class DirectTerms(NamedTuple):
     """The size of the terms of H between clusters, in hartree."""
 
-    couplings: np.ndarray  # (cluster, cluster): of hopping and exchange, whatever the electrons.
+    hopping: np.ndarray  # (cluster, cluster): the norm of a block of the Fock matrix.
+    exchange: np.ndarray  # Likewise, the sum of (pq|qp).
     energies: dict[ClusterTuple, float]  # At second order, of the terms on three or four clusters.
 
     @classmethod
     def of(cls, embedding: Embedding, floor: float) -> "DirectTerms":
         """Measure them. Energies below `floor` are left out."""
-        return cls(_couplings(embedding), _second_order_energies(embedding, floor))
-
-
-def _couplings(embedding: Embedding) -> np.ndarray:
-    ref = embedding.ref
-    members = np.zeros((ref.hamiltonian.norb, len(ref.clusters)))
-    for cluster, orbitals in enumerate(ref.clusters):
-        members[list(orbitals), cluster] = 1
-    hopping = np.sqrt(members.T @ np.square(embedding.fock_matrix).mean(axis=0) @ members)
-    couplings = np.hypot(hopping, members.T @ exchange_integrals(ref.hamiltonian) @ members)
-    np.fill_diagonal(couplings, 0)
-    return couplings
+        ref = embedding.ref
+        members = np.zeros((ref.hamiltonian.norb, len(ref.clusters)))
+        for cluster, orbitals in enumerate(ref.clusters):
+            members[list(orbitals), cluster] = 1
+        between = 1 - np.eye(len(ref.clusters))
+        squares = members.T @ np.square(embedding.fock_matrix).mean(axis=0) @ members
+        exchange = members.T @ exchange_integrals(ref.hamiltonian) @ members
+        energies = _second_order_energies(embedding, floor)
+        return cls(between * np.sqrt(squares), between * exchange, energies)
 
 
 def _second_order_energies(embedding: Embedding, floor: float) -> dict[ClusterTuple, float]:

@@ -18,7 +18,7 @@ from tn_cluster.increments.plan import ClusterTuple, Method, Plan, in_order, sub
 from tn_cluster.increments.solvers import TupleEnergy
 from tn_cluster.mbe import orders
 
-_PT2_MISS = 0.5
+_PT2_MISS = 1.0
 """A second-order pair energy is taken to be off by at least this share of itself."""
 
 _COUPLED_CLUSTER_MISS = 0.3

@@ -11,13 +11,14 @@ solved tuples of order k, and extrapolated to the next two orders. The rest is a
 
 Where pairs have nearly degenerate states, as open shells do, no link costs a small factor. A tuple
 that such pairs connect is then also given the energy of its weakest link. No forecast is below
-what `direct_terms` finds.
+what `direct_terms` finds, and `magnetism` adds that of spins that can turn.
 """
 
 import numpy as np
 
 from tn_cluster.increments.direct_terms import DirectTerms
 from tn_cluster.increments.expansion import Expansion
+from tn_cluster.increments.magnetism import Magnets
 from tn_cluster.increments.plan import ClusterTuple
 
 _STRENGTH_PER_WEIGHT = 5.0
@@ -52,7 +53,7 @@ class _Model:
 
     def __init__(self, expansion: Expansion, direct: DirectTerms) -> None:
         self._direct = direct
-        by_pair = np.zeros((3, *direct.couplings.shape))
+        by_pair = np.zeros((3, *direct.hopping.shape))
         for (i, j), second_order in expansion.pairs.items():
             increment = expansion.increments[i, j]
             by_pair[:, i, j] = by_pair[:, j, i] = (
@@ -66,7 +67,8 @@ class _Model:
         # Far pairs have coefficients too small to be listed.
         self._pair_strengths = _STRENGTH_PER_WEIGHT * np.maximum(weights, self.energies / gap)
         self._pair_strengths = np.minimum(self._pair_strengths, 1)
-        by_integrals = np.minimum(direct.couplings / gap, _LARGEST_BLIND_AMPLITUDE) ** 2
+        couplings = np.hypot(direct.hopping, direct.exchange)
+        by_integrals = np.minimum(couplings / gap, _LARGEST_BLIND_AMPLITUDE) ** 2
         self.strengths = np.maximum(self._pair_strengths, by_integrals)
 
     def sizes(self, tuples: np.ndarray) -> np.ndarray:
@@ -96,10 +98,10 @@ class _Model:
 
 
 def forecast(
-    expansion: Expansion, direct: DirectTerms, tolerance: float
+    expansion: Expansion, direct: DirectTerms, magnets: Magnets, tolerance: float
 ) -> dict[ClusterTuple, float]:
     """Estimate |Δ| of the skipped tuples. The highest order that is listed stands for all above."""
-    n_clusters = len(direct.couplings)
+    n_clusters = len(direct.hopping)
     top = expansion.plan.order
     if top == n_clusters:
         return {}
@@ -124,10 +126,14 @@ def forecast(
         if order == last:
             ratio = min(float(sizes.sum() / (previous_total + _TINY)), _LARGEST_RATIO)
             tail = sum(ratio**step for step in range(n_clusters - last + 1))
-        for row, size in zip(tuples.tolist(), sizes.tolist(), strict=True):
-            if size > 0 and tuple(row) not in expansion.plan.methods:
-                forecasts[tuple(row)] = tail * size
-    return forecasts if boost > 1 else _capped(forecasts, expansion)
+        forecasts.update(zip(map(tuple, tuples.tolist()), (tail * sizes).tolist(), strict=True))
+
+    solved = {own: _SAFETY * abs(expansion.increments[own]) for own in expansion.plan.methods}
+    largest = forecasts | {own: max(size, forecasts.get(own, 0)) for own, size in solved.items()}
+    for clusters, size in magnets.spread(largest).items():
+        forecasts[clusters] = forecasts.get(clusters, 0.0) + size
+    skipped = {own: size for own, size in forecasts.items() if size > 0 and own not in solved}
+    return skipped if boost > 1 or magnets.clusters else _capped(skipped, expansion)
 
 
 def _capped(

@@ -27,6 +27,7 @@ from tn_cluster.increments.engine import Engine, Task, TaskError
 from tn_cluster.increments.equivalence import Equivalence
 from tn_cluster.increments.expansion import Expansion
 from tn_cluster.increments.forecast import NEGLIGIBLE, forecast
+from tn_cluster.increments.magnetism import Magnets
 from tn_cluster.increments.plan import ClusterTuple, Method, Plan, in_order
 
 SMALL_SYSTEM = 12_000_000
@@ -89,6 +90,7 @@ class Planner:
         self._budget = Budget(ref, equivalence, tolerance)
         self._tolerance = tolerance
         self._direct = DirectTerms.of(embedding, NEGLIGIBLE * tolerance)
+        self._magnets = Magnets.of(embedding, self._direct)
         self._whole = equivalence.whole
         self._n_clusters = len(ref.clusters)
         self._last_order = min(max_order or self._n_clusters, self._n_clusters)
@@ -110,7 +112,7 @@ class Planner:
         plan = expansion.plan
         forecasts: Mapping[ClusterTuple, float] = {}
         if plan.order > 1 and plan.closure != Method.FCI:
-            forecasts = forecast(expansion, self._direct, self._tolerance)
+            forecasts = forecast(expansion, self._direct, self._magnets, self._tolerance)
         skipped = 0.0
         beyond = inf if plan.order == 1 < self._n_clusters else 0.0
         if plan.closure is None:
@@ -201,7 +203,7 @@ class Planner:
 
     def _has_rivals(self, expansion: Expansion) -> bool:
         """Look for states near that of the mean field: in each pair, and in a small system."""
-        if any(energy.has_rivals for energy in expansion.pairs.values()):
+        if self._magnets.clusters or any(energy.has_rivals for energy in expansion.pairs.values()):
             return True
         if not self._is_small:
             return False
@@ -221,7 +223,10 @@ class Planner:
         plan = expansion.plan
         method = Method.CCSD_T if plan.uses_coupled_cluster else Method.FCI
         is_slow = plan.order >= 4 and diagnostics.shared_bonds(expansion)
-        if is_slow or diagnostics.growing_tuples(expansion, self._tolerance):
+        growing = diagnostics.growing_tuples(expansion, self._tolerance)
+        if len(self._magnets.clusters) <= _FEW_CLUSTERS:  # Their coupling ends with the last spin.
+            growing = [own for own in growing if not self._magnets.are_coupled_in(own)]
+        if is_slow or growing:
             is_in_reach = self._is_small or plan.order + 1 == self._n_clusters
             if is_in_reach and self._last_order == self._n_clusters:
                 return self._closed(plan, method)
@@ -247,6 +252,9 @@ class Planner:
                 return self._closed(plan, method)
         # One order at a time, since each corrects the forecast of the next.
         highest = max(plan.order + 1, min(map(len, wanted)))
+        if highest > max(plan.order + 2, _FEW_CLUSTERS + 2) and not self._is_small:
+            self.diverges = True  # Only a tuple of very many spins would help.
+            return None
         return plan.raised((clusters for clusters in wanted if len(clusters) <= highest), method)
 
     def _with_better_methods(self, state: Assessment, goal: float) -> tuple[Plan | None, float]:

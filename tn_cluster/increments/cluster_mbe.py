@@ -195,7 +195,8 @@ def _why_not_converged(
         opening = f"The cluster expansion did not converge by max_order={max_order}"
     else:
         return f"The cluster expansion ended {ending}, which its solvers cannot reach."
-    return f"{opening}, {ending}. {diagnostics.explanation(state.expansion, tolerance)}".rstrip()
+    explanation = diagnostics.explanation(state.expansion, planner.magnets, tolerance)
+    return f"{opening}, {ending}. {explanation}".rstrip()
 
 
 def _as_result(

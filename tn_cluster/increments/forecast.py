@@ -10,12 +10,14 @@ where G_T is the energy of the tuple's pairs for each unit of y. The factor C_k 
 solved tuples of order k, and extrapolated to the next two orders. The rest is a geometric series.
 
 Where pairs have nearly degenerate states, as open shells do, no link costs a small factor. A tuple
-that such pairs connect is then also given the energy of its weakest link. No forecast is below
+that such pairs connect is then also given the energy of its weakest link, and one that a free
+charge can reach its weakest hopping. No forecast is below
 what `direct_terms` finds, and `magnetism` adds that of spins that can turn.
 """
 
 import numpy as np
 
+from tn_cluster.increments.diagnostics import resonant_pairs
 from tn_cluster.increments.direct_terms import DirectTerms
 from tn_cluster.increments.expansion import Expansion
 from tn_cluster.increments.magnetism import Magnets
@@ -51,8 +53,9 @@ _VALUES_AT_ONCE = 1 << 21
 class _Model:
     """The formula above without C_k, from the solved pairs."""
 
-    def __init__(self, expansion: Expansion, direct: DirectTerms) -> None:
+    def __init__(self, expansion: Expansion, direct: DirectTerms, magnets: Magnets) -> None:
         self._direct = direct
+        self._resonant = np.unique(resonant_pairs(expansion, magnets))
         by_pair = np.zeros((3, *direct.hopping.shape))
         for (i, j), second_order in expansion.pairs.items():
             increment = expansion.increments[i, j]
@@ -94,6 +97,9 @@ class _Model:
         sizes = scales * graphs
         if self._degenerate_energies.any():
             sizes += _weakest_links(self._degenerate_energies[block])
+        if len(self._resonant):
+            is_reached = np.isin(tuples, self._resonant).any(axis=1)
+            sizes += is_reached * _weakest_links(self._direct.hopping[block])
         return sizes
 
 
@@ -105,7 +111,7 @@ def forecast(
     top = expansion.plan.order
     if top == n_clusters:
         return {}
-    model = _Model(expansion, direct)
+    model = _Model(expansion, direct, magnets)
     factors = _factors(expansion, model)
     last = min(top + 2, n_clusters)
 

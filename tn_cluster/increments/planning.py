@@ -90,7 +90,7 @@ class Planner:
         self._budget = Budget(ref, equivalence, tolerance)
         self._tolerance = tolerance
         self._direct = DirectTerms.of(embedding, NEGLIGIBLE * tolerance)
-        self._magnets = Magnets.of(embedding, self._direct)
+        self.magnets = Magnets.of(embedding, self._direct)
         self._whole = equivalence.whole
         self._n_clusters = len(ref.clusters)
         self._last_order = min(max_order or self._n_clusters, self._n_clusters)
@@ -112,7 +112,7 @@ class Planner:
         plan = expansion.plan
         forecasts: Mapping[ClusterTuple, float] = {}
         if plan.order > 1 and plan.closure != Method.FCI:
-            forecasts = forecast(expansion, self._direct, self._magnets, self._tolerance)
+            forecasts = forecast(expansion, self._direct, self.magnets, self._tolerance)
         skipped = 0.0
         beyond = inf if plan.order == 1 < self._n_clusters else 0.0
         if plan.closure is None:
@@ -203,7 +203,7 @@ class Planner:
 
     def _has_rivals(self, expansion: Expansion) -> bool:
         """Look for states near that of the mean field: in each pair, and in a small system."""
-        if self._magnets.clusters or any(energy.has_rivals for energy in expansion.pairs.values()):
+        if self.magnets.clusters or any(energy.has_rivals for energy in expansion.pairs.values()):
             return True
         if not self._is_small:
             return False
@@ -222,10 +222,11 @@ class Planner:
         expansion = state.expansion
         plan = expansion.plan
         method = Method.CCSD_T if plan.uses_coupled_cluster else Method.FCI
-        is_slow = plan.order >= 4 and diagnostics.shared_bonds(expansion)
+        resonant = diagnostics.resonant_pairs(expansion, self.magnets)
+        is_slow = plan.order >= 4 and (resonant or diagnostics.shared_bonds(expansion))
         growing = diagnostics.growing_tuples(expansion, self._tolerance)
-        if len(self._magnets.clusters) <= _FEW_CLUSTERS:  # Their coupling ends with the last spin.
-            growing = [own for own in growing if not self._magnets.are_coupled_in(own)]
+        if len(self.magnets.clusters) <= _FEW_CLUSTERS:  # Their coupling ends with the last spin.
+            growing = [own for own in growing if not self.magnets.are_coupled_in(own)]
         if is_slow or growing:
             is_in_reach = self._is_small or plan.order + 1 == self._n_clusters
             if is_in_reach and self._last_order == self._n_clusters:

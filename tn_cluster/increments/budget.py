@@ -20,6 +20,12 @@ _TIGHTEST = 1e-10
 _LOOSEST_SHARE = 0.05
 """Even a solve with no weight in the sum gets its ε to this share, so that increments are sound."""
 
+_USUAL_ERROR = 3e-5
+"""Times |ε| and the orbitals: TPSCI's error at the cost that `Budget.cost` gives."""
+
+_LEAST_COST = 0.06
+"""The share of that cost which even the loosest solve has."""
+
 _STEP = sqrt(2)
 
 
@@ -50,7 +56,7 @@ class Budget:
             if not self._is_exact(first, self._tolerance)
         ]
         fixed = sum(self.cost(first, Method.FCI) for first in weights if first not in known.solves)
-        return 0.2 * fixed + sum(roots) ** 3 / allowed**2
+        return _LEAST_COST * fixed + sum(roots) ** 3 / allowed**2
 
     def shared_out(self, plan: Plan, known: Expansion | None, allowed: float) -> Plan:
         """Give each FCI solve an accuracy, so that their weighted errors add up to `allowed`.
@@ -97,7 +103,8 @@ class Budget:
     def _difficulty(self, clusters: ClusterTuple, known: Expansion | None) -> float:
         """Estimate K, which is TPSCI's cost times the square of its error."""
         size = max(min(self._size(clusters, known), 1.0), _TIGHTEST)
-        return (0.002 * size) ** 2 * self.cost(clusters, Method.FCI)
+        error_at_usual_cost = _USUAL_ERROR * size * self._norb(clusters)
+        return error_at_usual_cost**2 * self.cost(clusters, Method.FCI)
 
     @staticmethod
     def _size(clusters: ClusterTuple, known: Expansion | None) -> float:

@@ -11,8 +11,8 @@ solved tuples of order k, and extrapolated to the next two orders. The rest is a
 
 Where pairs have nearly degenerate states, as open shells do, no link costs a small factor. A tuple
 that such pairs connect is then also given the energy of its weakest link, and one that a free
-charge can reach its weakest hopping. No forecast is below
-what `direct_terms` finds, and `magnetism` adds that of spins that can turn.
+charge can reach its weakest hopping. No forecast is below what `direct_terms` finds, and
+`magnetism` adds that of spins that can turn.
 """
 
 import numpy as np

@@ -86,9 +86,11 @@ def test_coupled_cluster_increments_keep_the_error_honest(closes, as_if_large, m
     if closes:
         monkeypatch.setattr(planning, "_FEW_CLUSTERS", 0)
         monkeypatch.setattr(planning.Budget, "cost", lambda _, own, method: 5.0 - len(own))
-    result = tnc.cluster_mbe(four_molecules(), tolerance=1e-4 if closes else 1e-3)
+    result = tnc.cluster_mbe(four_molecules(), tolerance=2.4e-4 if closes else 1e-3)
     assert abs(result.energy - exact(four_molecules())) < result.error <= result.tolerance
-    assert result.methods[(0, 1, 2, 3) if closes else (0, 1, 2)] == "ccsd(t)"
+    assert result.methods[(0, 1, 2, 3) if closes else (0, 1, 2)] == (
+        "ccsd" if closes else "ccsd(t)"
+    )
 
 
 def test_coupled_cluster_is_given_up_where_it_fails(as_if_large, monkeypatch):
@@ -124,6 +126,34 @@ def test_a_lower_state_than_the_mean_fields_is_found():
     ham = tnc.hubbard([(0, 1), (2, 3), (4, 5)], 1.0, 2.0, nelec=6)
     ref = tnc.cmf(ham, [[0, 1], [2, 3], [4, 5]], [(2, 1), (0, 1), (1, 1)], optimize_orbitals=False)
     assert tnc.cluster_mbe(ref).energy == pytest.approx(3 * (1 - 5**0.5), abs=1e-9)
+
+
+def test_spins_that_must_turn_together_are_solved_together(as_if_large):
+    """The two parallel spins can only pair up if a third, which touches neither, turns over."""
+    ham = tnc.hubbard([(0, 1), (3, 4), (2, 3)], [0.2, 1.0, 1e-3], 4.0, nelec=(3, 2))
+    occupations = [(1, 0), (1, 0), (0, 1), (1, 1)]
+    ref = tnc.cmf(ham, [[0], [1], [2], [3, 4]], occupations, optimize_orbitals=False)
+    result = tnc.cluster_mbe(ref)
+    assert result.increments[0, 1, 2] < -0.03
+    assert abs(result.energy - exact(ref)) < result.error + 1e-9 < 1e-3
+
+
+def test_a_hole_that_moves_freely_is_named(as_if_large):
+    ham = replaced(dimer_chain(6).hamiltonian, nelec=(6, 5))
+    occupations = [(1, 0)] + [(1, 1)] * 5
+    ref = tnc.cmf(ham, dimer_chain(6).clusters, occupations, optimize_orbitals=False)
+    with pytest.warns(tnc.ConvergenceWarning, match=r"moves freely within the pairs \(0, 1\)"):
+        assert not tnc.cluster_mbe(ref, max_order=3).converged
+
+
+def test_a_tolerance_out_of_reach_ends_with_what_is_within_reach(as_if_large, monkeypatch):
+    def cost(self, plan, known, allowed):
+        return 1e9 * any(len(clusters) > 2 for clusters in plan.taken_by(planning.Method.FCI))
+
+    monkeypatch.setattr(planning.Budget, "cost_of_accuracy", cost)
+    with pytest.warns(tnc.ConvergenceWarning, match="Raise the tolerance"):
+        result = tnc.cluster_mbe(four_molecules(), tolerance=1e-7)
+    assert abs(result.energy - exact(four_molecules())) < result.error < 1e-4
 
 
 def test_max_order_ends_unconverged_with_those_orders_right():

@@ -14,7 +14,7 @@ from tn_cluster.increments.embedding import Embedding
 from tn_cluster.increments.engine import Engine, RunState, TaskError
 from tn_cluster.increments.equivalence import Equivalence
 from tn_cluster.increments.expansion import expanded
-from tn_cluster.increments.plan import Plan, in_order
+from tn_cluster.increments.plan import LAST_ORDER_WITH_TRIPLES, ClusterTuple, Method, Plan, in_order
 from tn_cluster.increments.planning import Assessment, Planner
 from tn_cluster.increments.result import ClusterMBEResult
 from tn_cluster.runtime import checks
@@ -53,8 +53,8 @@ def cluster_mbe(
     is ε less the increments of all its subsets (Abraham and Mayhall, arXiv:2105.10548).
 
     Each increment gets the cheapest treatment that its share of the tolerance allows: none, PT2,
-    CCSD(T) for closed shells, or FCI, which in a large tuple is the limit of TPSCI. Equivalent
-    tuples are solved once. The state is the lowest of the Hamiltonian's (Nα, Nβ).
+    coupled cluster for closed shells, or FCI, which in a large tuple is the limit of TPSCI.
+    Equivalent tuples are solved once. The state is the lowest of the Hamiltonian's (Nα, Nβ).
 
     Parameters
     ----------
@@ -135,10 +135,7 @@ def cluster_mbe(
             plan = planner.after(state)
 
     assert state is not None
-    if planner.diverges:  # The forecast counts on increments that fall.
-        last_order = state.expansion.of_order(state.expansion.plan.order)
-        skipped = max(state.errors.skipped, sum(map(abs, last_order.values())))
-        state = state._replace(errors=state.errors._replace(skipped=skipped))
+    state = planner.final(state)
     converged = state.errors.total <= tolerance and planner.failure is None
     if not converged:
         message = _why_not_converged(state, planner, tolerance, max_order)
@@ -194,7 +191,10 @@ def _why_not_converged(
     elif state.errors.beyond > 0:
         opening = f"The cluster expansion did not converge by max_order={max_order}"
     else:
-        return f"The cluster expansion ended {ending}, which its solvers cannot reach."
+        return (
+            f"The cluster expansion ended {ending}. A smaller error needs FCI in tuples that are "
+            "too large for it, or too tight. Raise the tolerance."
+        )
     explanation = diagnostics.explanation(state.expansion, planner.magnets, tolerance)
     return f"{opening}, {ending}. {explanation}".rstrip()
 
@@ -237,10 +237,15 @@ def _as_result(
         ),
         _increments=tuple(sums),
         _methods=tuple(
-            np.array([plan.methods.get(own, plan.closure) for own in tuples], np.uint8)
-            for tuples in by_order
+            np.array([_method_number(plan, own) for own in tuples], np.uint8) for tuples in by_order
         ),
     )
+
+
+def _method_number(plan: Plan, clusters: ClusterTuple) -> int | None:
+    method = plan.methods.get(clusters, plan.closure)
+    is_ccsd = method == Method.COUPLED_CLUSTER and len(clusters) > LAST_ORDER_WITH_TRIPLES
+    return len(Method) if is_ccsd else method
 
 
 def _aligned_spin(ref: CMFResult) -> int | None:

@@ -1,4 +1,4 @@
-"""Closed-shell CCSD(T) of a tuple, or of the whole system, over Cholesky factors.
+"""Closed-shell CCSD or CCSD(T) of a tuple, or of the whole system, over Cholesky factors.
 
 The CCSD equations are those of `mbe/kernels/ccsd.py`, whose loops suit a dozen orbitals. Here every
 step is a matrix product, no array has four indices over all orbitals, and 100 orbitals take
@@ -18,7 +18,7 @@ from tn_cluster.increments.kernels.triples import triple_energy
 from tn_cluster.runtime.machine import memory
 
 _MOST_IN_DOUBLE_PRECISION = 48
-"""In orbitals. Above it, single precision costs about 1e-5 Eh, far less than CCSD(T)'s error."""
+"""In orbitals. Above it, single precision costs about 1e-5 Eh, far less than CCSD's own error."""
 
 _MAX_CYCLES = 60
 _DIIS_SPACE = 6
@@ -33,10 +33,11 @@ class ClosedShellTuple(NamedTuple):
     density: np.ndarray  # Likewise, for one spin.
     cumulant: float  # Its energy, less the mean-field energy of that density.
     pair_integrals: np.ndarray  # (pq|rs) as a matrix over p ≥ q and r ≥ s.
+    wants_triples: bool = True
 
 
 class CoupledClusterEnergy(NamedTuple):
-    """The CCSD(T) energy above the product state, and the share of (T) in it."""
+    """The energy above the product state, and the share of (T) in it, if that was wanted."""
 
     energy: float
     triples: float
@@ -69,12 +70,12 @@ class _DIIS:
 
 
 def require_memory(norb: int) -> None:
-    """Refuse a CCSD(T) that would not fit, with half of its orbitals occupied."""
+    """Refuse a CCSD that would not fit, with half of its orbitals occupied."""
     n_pairs = norb * (norb + 1) // 2
     itemsize = np.dtype(_precision(norb).dtype).itemsize
     memory.require(
         8 * n_pairs**2 + max(8 * n_pairs**2, _ARRAYS_OF_AMPLITUDES * itemsize * (norb / 2) ** 4),
-        f"CCSD(T) in {norb} orbitals",
+        f"CCSD in {norb} orbitals",
         "Raise the tolerance.",
     )
 
@@ -106,7 +107,7 @@ def ccsd_t(problem: ClosedShellTuple) -> CoupledClusterEnergy | None:
     if amplitudes is None:
         return None
     e_ccsd, t1, t2 = amplitudes
-    triples = _triples(factors, mo_energy, t1, t2)
+    triples = _triples(factors, mo_energy, t1, t2) if problem.wants_triples else 0.0
     return CoupledClusterEnergy(float(e_hf + e_ccsd + triples), triples)
 
 

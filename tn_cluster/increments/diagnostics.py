@@ -70,7 +70,7 @@ def explanation(expansion: Expansion, magnets: Magnets, tolerance: float) -> str
         sentences = [f"The largest increments of the last order are {named}."]
     if bonds:
         sentences.append(f"The clusters of the pairs {_listed(bonds)} each share a bond.")
-    resonant = [pair for pair in resonant_pairs(expansion, magnets) if pair not in bonds]
+    resonant = resonant_pairs(expansion, magnets)
     if resonant:
         sentences.append(f"Charge or energy moves freely within the pairs {_listed(resonant)}.")
     if len(magnets.clusters) > 2:

@@ -22,7 +22,7 @@ from tn_cluster.hamiltonian.blocks import pair_integrals
 from tn_cluster.hamiltonian.hartree_fock import coulomb_exchange, coulomb_exchange_of
 from tn_cluster.hamiltonian.integrals import eri_among
 from tn_cluster.increments.coupled_cluster import ClosedShellTuple
-from tn_cluster.increments.plan import ClusterTuple
+from tn_cluster.increments.plan import LAST_ORDER_WITH_TRIPLES, ClusterTuple
 from tn_cluster.tps.cmf.result import CMFResult
 
 _UNPOLARISED = 1e-9
@@ -36,6 +36,11 @@ class EmbeddedTuple(CMFResult):
     """The mean field of one tuple, which every solver on a `CMFResult` takes."""
 
     spin_field: np.ndarray | None
+    system_norb: int
+
+    @property
+    def _system_norb(self) -> int:
+        return self.system_norb
 
     @property
     def _spin_field(self) -> np.ndarray | None:
@@ -104,6 +109,7 @@ class Embedding:
             vectors=tuple(ref.vectors[cluster] for cluster in clusters),
             densities=tuple(self.densities[cluster] for cluster in clusters),
             spin_field=spin_field if np.abs(spin_field).max() > _UNPOLARISED else None,
+            system_norb=ref.hamiltonian.norb,
         )
 
     def closed_shell(self, clusters: ClusterTuple) -> ClosedShellTuple:
@@ -114,6 +120,7 @@ class Embedding:
             density=self.density(clusters).mean(axis=0),
             cumulant=sum(self._cumulants[cluster] for cluster in clusters),
             pair_integrals=pair_integrals(self.ref.hamiltonian, orbitals),
+            wants_triples=len(clusters) <= LAST_ORDER_WITH_TRIPLES,
         )
 
     def _cumulant_energy(self, cluster: int) -> float:

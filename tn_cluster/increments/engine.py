@@ -127,7 +127,7 @@ class Engine:
     def _problem(self, task: Task) -> Problem | None:
         """Cut out a task's integrals. If they do not fit, the task has failed."""
         try:
-            if task.method != Method.CCSD_T:
+            if task.method != Method.COUPLED_CLUSTER:
                 return Problem(self._embedding.embedded(task.clusters), task.method, task.accuracy)
             coupled_cluster.require_memory(len(self._embedding.orbitals(task.clusters)))
             return Problem(self._embedding.closed_shell(task.clusters), task.method, task.accuracy)

@@ -14,18 +14,29 @@ import numpy as np
 
 from tn_cluster.increments.engine import Engine, Task
 from tn_cluster.increments.equivalence import Equivalence
-from tn_cluster.increments.plan import ClusterTuple, Method, Plan, in_order, subsets, weights
+from tn_cluster.increments.plan import (
+    LAST_ORDER_WITH_TRIPLES,
+    ClusterTuple,
+    Method,
+    Plan,
+    in_order,
+    subsets,
+    weights,
+)
 from tn_cluster.increments.solvers import TupleEnergy
 from tn_cluster.mbe import orders
 
 _PT2_MISS = 1.0
 """A second-order pair energy is taken to be off by at least this share of itself."""
 
-_COUPLED_CLUSTER_MISS = 0.3
+_CCSD_T_MISS = 0.3
 """A CCSD(T) increment is taken to be off by at least this share of its (T) part."""
 
 _SMALLEST_TRIPLES = 0.15
 """The (T) part can vanish by chance, so it counts as at least this share of the increment."""
+
+_CCSD_MISS = 0.5
+"""A CCSD increment, of a higher order, is taken to be off by at least this share of itself."""
 
 _COUPLED_CLUSTER_NOISE = 2e-9
 
@@ -40,8 +51,8 @@ class Expansion:
     solves: Mapping[ClusterTuple, TupleEnergy]  # By FCI, for the first of equivalent tuples.
     solver_error: float  # Of those solves, by their weights in the sum.
     symmetry_error: float  # From taking nearly equivalent tuples as equal.
-    method_errors: Mapping[ClusterTuple, float]  # Of each PT2 and CCSD(T) increment.
-    closure_error: float  # Likewise, of a CCSD(T) closure.
+    method_errors: Mapping[ClusterTuple, float]  # Of each PT2 and coupled-cluster increment.
+    closure_error: float  # Likewise, of a CCSD closure.
     coupled_cluster_misses: Mapping[ClusterTuple, float]  # Of each FCI tuple, beyond its noise.
 
     @property
@@ -79,33 +90,38 @@ def expanded(plan: Plan, engine: Engine, equivalence: Equivalence) -> Expansion:
     n = len(whole)
     cc_tuples = [clusters for clusters in tuples if clusters in by_cc]
     fci_tuples = plan.taken_by(Method.FCI)
-    cc = _increments({clusters: by_cc[clusters].energy for clusters in cc_tuples}, n)
-    triples = _increments({clusters: by_cc[clusters].triples for clusters in cc_tuples}, n)
-    fci = _increments({clusters: by_fci[clusters].energy for clusters in fci_tuples}, n)
-    cheap = {pair: energy.energy for pair, energy in pt2.items()} | cc
-    increments = {clusters: (fci if clusters in fci else cheap)[clusters] for clusters in tuples}
+    ccsd = _increments({own: by_cc[own].energy - by_cc[own].triples for own in cc_tuples}, n)
+    low_orders = [own for own in cc_tuples if len(own) <= LAST_ORDER_WITH_TRIPLES]
+    triples = _increments({own: by_cc[own].triples for own in low_orders}, n)
+    cc = {own: ccsd[own] + triples.get(own, 0.0) for own in ccsd}
+    fci = _increments({own: by_fci[own].energy for own in fci_tuples}, n)
+    second_order = {pair: energy.energy for pair, energy in pt2.items()}
+    best = second_order | cc | fci
+    increments = {clusters: best[clusters] for clusters in tuples}
 
     # The tuples that have FCI show how far off the cheaper methods are.
     noise = {own: sum(by_fci[subset].error for subset in subsets(own)) for own in fci_tuples}
-    misses = {own: max(abs(cc[own] - fci[own]) - noise[own], 0) for own in fci if own in cc}
-    sizes = {own: _triples_size(cc[own], triples[own]) for own in cc}
-    cc_share = max(_COUPLED_CLUSTER_MISS, _worst_share(misses, sizes))
-    pt2_misses = {
-        pair: max(abs(pt2[pair].energy - fci[pair]) - noise[pair], 0)
-        for pair in pt2
-        if pair in fci and not pt2[pair].has_rivals
-    }
-    pt2_sizes = {pair: abs(energy.energy) for pair, energy in pt2.items()}
-    pt2_share = max(_PT2_MISS, 1.5 * _worst_share(pt2_misses, pt2_sizes))
+
+    def misses(cheap: dict[ClusterTuple, float]) -> dict[ClusterTuple, float]:
+        return {own: max(abs(cheap[own] - fci[own]) - noise[own], 0) for own in fci if own in cheap}
+
+    sound = {pair: second_order[pair] for pair in pt2 if not pt2[pair].has_rivals}
+    pt2_sizes = {pair: abs(energy) for pair, energy in second_order.items()}
+    pt2_share = max(_PT2_MISS, 1.5 * _worst_share(misses(sound), pt2_sizes))
+    low_sizes = {own: max(abs(triples[own]), _SMALLEST_TRIPLES * abs(cc[own])) for own in triples}
+    low_share = max(_CCSD_T_MISS, _worst_share(misses(cc), low_sizes))
+    high_sizes = {own: abs(cc[own]) for own in cc if own not in triples}
+    high_share = max(_CCSD_MISS, _worst_share(misses(cc), high_sizes))
+
     method_errors = {pair: pt2_share * pt2_sizes[pair] for pair in plan.taken_by(Method.PT2)}
-    for clusters in plan.taken_by(Method.CCSD_T):
-        method_errors[clusters] = cc_share * sizes[clusters] + _COUPLED_CLUSTER_NOISE
+    for own in plan.taken_by(Method.COUPLED_CLUSTER):
+        error = low_share * low_sizes[own] if own in triples else high_share * high_sizes[own]
+        method_errors[own] = error + _COUPLED_CLUSTER_NOISE
 
     closure_error = 0.0
-    if plan.closure == Method.CCSD_T:
-        increments[whole] = by_cc[whole].energy - sum(cheap.values())
-        rest_of_triples = by_cc[whole].triples - sum(triples.values())
-        closure_error = cc_share * _triples_size(increments[whole], rest_of_triples)
+    if plan.closure == Method.COUPLED_CLUSTER:
+        increments[whole] = by_cc[whole].energy - sum((second_order | ccsd).values())
+        closure_error = high_share * abs(increments[whole])
     elif plan.closure == Method.FCI:
         increments[whole] = by_fci[whole].energy - sum(increments.values())
         method_errors = {}
@@ -115,7 +131,7 @@ def expanded(plan: Plan, engine: Engine, equivalence: Equivalence) -> Expansion:
         weight * solves[first].error for first, weight in solver_weights(plan, equivalence).items()
     )
     # A closure has all the tuples of its own method in it, so their errors cancel.
-    counted = {None: tuples, Method.CCSD_T: fci_tuples}.get(plan.closure, [])
+    counted = {None: tuples, Method.COUPLED_CLUSTER: fci_tuples}.get(plan.closure, [])
     symmetry_error = sum(
         abs(weight) * equivalence.mismatch(own) for own, weight in weights(counted).items()
     )
@@ -128,7 +144,7 @@ def expanded(plan: Plan, engine: Engine, equivalence: Equivalence) -> Expansion:
         symmetry_error=symmetry_error,
         method_errors=method_errors,
         closure_error=closure_error,
-        coupled_cluster_misses=misses,
+        coupled_cluster_misses=misses(cc),
     )
 
 
@@ -143,8 +159,8 @@ def _tasks(plan: Plan, equivalence: Equivalence) -> dict[Method, dict[ClusterTup
         first = equivalence.first(clusters)
         if len(clusters) == 2:
             tasks[Method.PT2][clusters] = Task(first, Method.PT2)
-        if has_coupled_cluster and methods[clusters] >= Method.CCSD_T:
-            tasks[Method.CCSD_T][clusters] = Task(first, Method.CCSD_T)
+        if has_coupled_cluster and methods[clusters] >= Method.COUPLED_CLUSTER:
+            tasks[Method.COUPLED_CLUSTER][clusters] = Task(first, Method.COUPLED_CLUSTER)
         if methods[clusters] == Method.FCI:
             tasks[Method.FCI][clusters] = Task(first, Method.FCI, plan.accuracies[first])
     return tasks
@@ -163,14 +179,10 @@ def _increments(energies: dict[ClusterTuple, float], n_clusters: int) -> dict[Cl
     return increments
 
 
-def _triples_size(increment: float, triples: float) -> float:
-    return max(abs(triples), _SMALLEST_TRIPLES * abs(increment))
-
-
 def _worst_share(misses: dict[ClusterTuple, float], sizes: dict[ClusterTuple, float]) -> float:
     """Divide the sum of the misses by that of the sizes, in the order where that gives most."""
     shares = [0.0]
-    for order, group in groupby(in_order(misses), len):
+    for order, group in groupby(in_order(misses.keys() & sizes.keys()), len):
         tuples = list(group)
         size = sum(sizes[clusters] + _COUPLED_CLUSTER_NOISE for clusters in tuples)
         if order > 1:

@@ -9,12 +9,16 @@ from typing import Self
 ClusterTuple = tuple[int, ...]
 """The numbers of some clusters, rising."""
 
+LAST_ORDER_WITH_TRIPLES = 3
+"""Above it, coupled cluster is CCSD. (T) overshoots there: the four-ring increment of dibenzopyrene
+is −0.35 mEh by CCSD, −0.50 by CCSD(T), and −0.27 by FCI."""
+
 
 class Method(IntEnum):
     """The ways to find an increment, from the cheapest. A tuple and its subsets get the same."""
 
     PT2 = 0  # Second order in the cluster states, for pairs.
-    CCSD_T = 1
+    COUPLED_CLUSTER = 1
     FCI = 2  # By diagonalisation, or as the limit of TPSCI.
 
 
@@ -55,7 +59,7 @@ class Plan:
         return replace(self, methods=methods)
 
     def without_coupled_cluster(self) -> Self:
-        """Go back to PT2 for the pairs that had CCSD(T), and drop the larger tuples."""
+        """Go back to PT2 for the pairs that had coupled cluster, and drop the larger tuples."""
         methods = {
             clusters: Method.FCI if method == Method.FCI else Method.PT2
             for clusters, method in self.methods.items()

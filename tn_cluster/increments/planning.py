@@ -5,7 +5,7 @@ The error has three sources, and each has a remedy:
 | Source | Remedy |
 |---|---|
 | Skipped tuples | Take the largest. If the whole system is cheaper than they are, *close* with it |
-| PT2 and CCSD(T) | Take the tuples with the largest errors by a better method |
+| PT2 and coupled cluster | Take the tuples with the largest errors by a better method |
 | TPSCI | Tighten the solves that have the most weight in the sum |
 
 Every choice follows from finished solves alone, so the order in which they finish cannot matter.
@@ -37,10 +37,15 @@ _FEW_CLUSTERS = 5
 """With no more than these, no order is left out on the way to the whole system."""
 
 _MOST_COUPLED_CLUSTER_MISS = 0.15
-"""CCSD(T) is given up if it misses a pair's increment by this share."""
+"""Coupled cluster is given up if it misses a pair's increment by this share."""
 
 _STRONG_PAIR = 0.05
 """A pair with this first-order weight is no case for a cheap method."""
+
+# By `Budget`'s model, in seconds.
+_MOST_COST = 1e5
+_MODEST_COST = 300.0
+_DEAREST_FCI = 200.0
 
 # Shares of the tolerance.
 _FOR_FAR_PAIRS = 0.02
@@ -54,7 +59,7 @@ class Errors(NamedTuple):
 
     solvers: float  # Of TPSCI.
     symmetry: float
-    methods: float  # Of PT2 and CCSD(T).
+    methods: float  # Of PT2 and coupled cluster.
     skipped: float
     beyond: float  # Of the tuples above `max_order`.
 
@@ -98,6 +103,8 @@ class Planner:
         ham = ref.hamiltonian
         self._is_small = prod(comb(ham.norb, n) for n in ham.nelec) <= SMALL_SYSTEM
         self._has_tried_coupled_cluster = False
+        self._reachable = 0.0  # The error that is aimed at, once the tolerance is out of reach.
+        self._most_cost = _MOST_COST
         self.is_isolated = False  # Whether scouting found no other state near the mean field's.
         self.failure: TaskError | None = None  # The last solve that had to be given up.
         self.diverges = False  # Whether the planning ended because more orders would not help.
@@ -129,6 +136,7 @@ class Planner:
         goal = self._tolerance
         if errors.beyond < 0.7 * goal:
             goal -= errors.beyond
+        goal = max(goal, self._reachable)
         allowed = _FOR_SOLVERS * goal
 
         plan = self._with_sound_pairs(state.expansion)
@@ -143,6 +151,10 @@ class Planner:
                 plan = self._with_more_tuples(state, goal)
             else:
                 plan, allowed = self._with_better_methods(state, goal)
+                if plan is None:  # Out of reach, so settle for what a modest cost gives.
+                    self._reachable = 1.1 * goal
+                    self._most_cost = _MODEST_COST
+                    return self.after(state)
         if plan is None:
             return None
         if self._whole in plan.methods:
@@ -152,13 +164,28 @@ class Planner:
         plan = self._budget.shared_out(plan, state.expansion, allowed)
         return None if plan == state.expansion.plan else plan
 
+    def final(self, state: Assessment) -> Assessment:
+        """Mend the forecast of an expansion that has not converged, where its model does not hold."""
+        errors = state.errors
+        expansion = state.expansion
+        if self.diverges:
+            last_order = sum(map(abs, expansion.of_order(expansion.plan.order).values()))
+            errors = errors._replace(skipped=max(errors.skipped, last_order))
+        # Extrapolated growth can pass any energy that the system has.
+        most = 10 * max(sum(map(abs, expansion.increments.values())), self._tolerance)
+        if expansion.plan.order > 1:
+            errors = errors._replace(
+                skipped=min(errors.skipped, most), beyond=min(errors.beyond, most)
+            )
+        return state._replace(errors=errors)
+
     def instead_of(self, failed: Plan, error: TaskError, last: Plan) -> Plan | None:
         """Make a plan that does without a solve that has failed, starting from the `last` one."""
         clusters, method, _ = error.task
         is_closure = failed.closure is not None and clusters == self._whole
-        if method == Method.CCSD_T and not is_closure:
+        if method == Method.COUPLED_CLUSTER and not is_closure:
             return last.without_coupled_cluster()
-        if method != Method.CCSD_T:  # Nothing stands in for FCI or PT2.
+        if method != Method.COUPLED_CLUSTER:  # Nothing stands in for FCI or PT2.
             self.failure = error
             if clusters in last.methods or (is_closure and last.closure == method):
                 return None
@@ -183,7 +210,7 @@ class Planner:
         near = _all_but_smallest(sizes, _FOR_FAR_PAIRS * self._tolerance)
         if near and not self._has_tried_coupled_cluster and self._suits_coupled_cluster():
             self._has_tried_coupled_cluster = True
-            return replace(plan.raised(near, Method.CCSD_T), uses_coupled_cluster=True)
+            return replace(plan.raised(near, Method.COUPLED_CLUSTER), uses_coupled_cluster=True)
 
         # The strongest pair shows how good the cheap methods are.
         in_doubt = [
@@ -221,7 +248,7 @@ class Planner:
         """Take the skipped tuples with the largest forecast for their cost, or the whole system."""
         expansion = state.expansion
         plan = expansion.plan
-        method = Method.CCSD_T if plan.uses_coupled_cluster else Method.FCI
+        method = Method.COUPLED_CLUSTER if plan.uses_coupled_cluster else Method.FCI
         resonant = diagnostics.resonant_pairs(expansion, self.magnets)
         is_slow = plan.order >= 4 and (resonant or diagnostics.shared_bonds(expansion))
         growing = diagnostics.growing_tuples(expansion, self._tolerance)
@@ -266,17 +293,23 @@ class Planner:
         far_pairs = {pair: gains[pair] for pair in plan.taken_by(Method.PT2) if pair in gains}
         if plan.uses_coupled_cluster and sum(far_pairs.values()) > 2 * _FOR_FAR_PAIRS * goal:
             nearest = _all_but_smallest(far_pairs, _FOR_FAR_PAIRS * goal)
-            return plan.raised(nearest, Method.CCSD_T), _FOR_SOLVERS * goal
-        if plan.closure is not None:  # Its error belongs to the skipped tuples.
-            share = expansion.closure_error / (sum(state.forecasts.values()) + 1e-300)
-            gains |= {clusters: share * size for clusters, size in state.forecasts.items()}
+            return plan.raised(nearest, Method.COUPLED_CLUSTER), _FOR_SOLVERS * goal
+        if expansion.closure_error > (1 - _FOR_SOLVERS) * goal:
+            # The largest of the next order come out of the closure, so that they can get FCI.
+            sizes = {
+                own: size for own, size in state.forecasts.items() if len(own) <= plan.order + 1
+            }
+            least = max(sizes.values(), default=0) / 2
+            largest = [own for own in sizes if sizes[own] > least]
+            if largest and self._budget.cost(largest[0], Method.FCI) < _DEAREST_FCI:
+                return plan.raised(largest, Method.COUPLED_CLUSTER), _FOR_SOLVERS * goal
         costs = {clusters: self._budget.cost(clusters, Method.FCI) for clusters in gains}
 
         # Fewer tuples by FCI leave less error for them. Some divisions are tried.
         fixed = state.errors.symmetry + state.errors.skipped
         best: tuple[Plan | None, float] = (None, 0.0)
-        least_cost = inf
-        for share in (0.1, 0.2, 0.35, 0.5, 0.7):
+        least_cost = self._most_cost if plan.uses_coupled_cluster else inf
+        for share in (0.05, 0.1, 0.2, 0.35, 0.5, 0.7):
             excess = fixed + state.errors.methods - (1 - share) * goal
             better = plan.raised(_best_buys(gains, costs, excess), Method.FCI)
             gain = sum(gains[own] for own in gains if better.methods.get(own) == Method.FCI)

@@ -16,8 +16,8 @@ from tn_cluster.runtime.results.table import Table
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
 
-_METHOD_NAMES = ("pt2", "ccsd(t)", "fci")
-"""By the numbers of `Method`."""
+_METHOD_NAMES = ("pt2", "ccsd(t)", "fci", "ccsd")
+"""By the numbers of `Method`. The last is coupled cluster in the higher orders."""
 
 _MOST_ANNOTATED = 8  # With more clusters, numbers do not fit in the cells of the pair plot.
 
@@ -56,7 +56,7 @@ class ClusterMBEResult(Result):
         The increment of each tuple, such as (0, 2). If the whole system follows on orders that
         were skipped, its increment holds theirs.
     methods : dict
-        What gave each increment: "fci" (diagonalisation or TPSCI), "ccsd(t)" or "pt2".
+        What gave each increment: "fci" (diagonalisation or TPSCI), "ccsd(t)", "ccsd" or "pt2".
     pair_increments : ndarray, shape (n, n)
         Those of the pairs, as a symmetric matrix over the clusters.
     n_solved : int
@@ -236,7 +236,7 @@ class ClusterMBEResult(Result):
             for place, order in enumerate(orders):
                 own = np.abs(self._increments[order - 1][self._methods[order - 1] == number])
                 sizes += own[own > 0].tolist()
-                places += [place + 0.12 * (number - 1)] * np.count_nonzero(own)
+                places += [place + 0.1 * (number - 1.5)] * np.count_nonzero(own)
             if sizes:
                 ax.semilogy(places, 1e3 * np.array(sizes), "o", c=f"C{number}", ms=4, label=name)
                 ax.legend(frameon=False)

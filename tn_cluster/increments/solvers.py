@@ -100,15 +100,21 @@ def _second_order(embedded: EmbeddedTuple) -> TupleEnergy:
     clustered_ham, basis = single_reference_problem(embedded)
     reference = Solution.of_reference(embedded, basis)
     fois = reference.fois(clustered_ham, "mp", screen=_PT2_SCREEN, select=_LISTED_WEIGHT)
-    squares = np.minimum(np.nan_to_num(fois.coefficients[0] ** 2, nan=1), 1)
+    with np.errstate(divide="ignore", invalid="ignore"):
+        coefficients = fois.coefficients[0]
+    squares = np.minimum(np.nan_to_num(coefficients**2, nan=1), 1)
     charges = fois.space.occupations.sum(axis=2) - np.sum(embedded.occupations, axis=1)
     scout = Scout(
         clustered_ham, basis, [embedded.occupations], Target.of(embedded.hamiltonian), None
     )
     energy = float(fois.energies[0])
-    is_sound = np.isfinite(energy) and scout.is_reference_isolated()
+    has_intruder = not fois.largest < 1
+    if has_intruder:  # It is left out, since it would swamp the rest.
+        terms = fois.sigma[0, squares < 1] * coefficients[squares < 1]
+        energy = -float(np.abs(terms).sum())
+    is_sound = not has_intruder and scout.is_reference_isolated()
     return TupleEnergy(
-        energy if np.isfinite(energy) else 0.0,
+        energy,
         excited_weight=float(squares.sum()),
         transfer_weight=float(squares[charges.any(axis=1)].sum()),
         has_rivals=float(not is_sound),

@@ -78,6 +78,11 @@ class CMFResult(Result, ClusterViews):
         return None
 
     @property
+    def _system_norb(self) -> int:
+        """The orbitals of the whole system, of which `hamiltonian` may hold only a part."""
+        return self.hamiltonian.norb
+
+    @property
     def _form(self) -> TPSVector:
         return TPSVector.product(self.clusters, self.occupations, self.vectors)
 

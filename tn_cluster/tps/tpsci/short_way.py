@@ -30,7 +30,7 @@ def _is_open(start: StartingPoint, options: TPSCIOptions) -> bool:
     is_plain_target = start.target.nroots == 1 and start.target.momentum is None
     return (
         options.tolerance is not None
-        and start.reference.hamiltonian.norb > scouting.SMALL_SYSTEM
+        and start.reference._system_norb > scouting.SMALL_SYSTEM
         and start.truncation is None
         and may_rotate
         and has_plain_pt2

@@ -20,8 +20,8 @@ _TIGHTEST = 1e-10
 _LOOSEST_SHARE = 0.05
 """Even a solve with no weight in the sum gets its ε to this share, so that increments are sound."""
 
-_USUAL_ERROR = 1.2e-7
-"""Times |ε| and the cube of the orbitals: TPSCI's error at the cost that `Budget.cost` gives."""
+_USUAL_ERROR = 8e-9
+"""Times |ε| and the orbitals⁴: TPSCI's error at the cost that `Budget.cost` gives."""
 
 _LEAST_COST = 0.06
 """The share of that cost which even the loosest solve has."""
@@ -103,7 +103,7 @@ class Budget:
     def _difficulty(self, clusters: ClusterTuple, known: Expansion | None) -> float:
         """Estimate K, which is TPSCI's cost times the square of its error."""
         size = max(min(self._size(clusters, known), 1.0), _TIGHTEST)
-        error_at_usual_cost = _USUAL_ERROR * size * self._norb(clusters) ** 3
+        error_at_usual_cost = _USUAL_ERROR * size * self._norb(clusters) ** 4
         return error_at_usual_cost**2 * self.cost(clusters, Method.FCI)
 
     @staticmethod

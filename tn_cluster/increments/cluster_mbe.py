@@ -219,6 +219,7 @@ def _as_result(
         energy=float(ref.energy + np.cumsum([values.sum() for values in sums])[-1]),
         converged=converged,
         history=progress.history,
+        error=float(errors.total),
         tolerance=tolerance,
         e_ref=ref.energy,
         error_sources={

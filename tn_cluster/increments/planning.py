@@ -14,7 +14,7 @@ Every choice follows from finished solves alone, so the order in which they fini
 from collections.abc import Mapping
 from dataclasses import replace
 from itertools import accumulate, combinations, groupby
-from math import comb, inf, prod
+from math import comb, hypot, inf, prod, sqrt
 from typing import NamedTuple
 
 import numpy as np
@@ -50,7 +50,8 @@ _DEAREST_FCI = 200.0
 # Shares of the tolerance.
 _FOR_FAR_PAIRS = 0.02
 _FOR_SKIPPED = 0.25
-_FOR_SOLVERS = 0.35
+_FOR_CLOSURE = 0.8
+_FOR_SOLVERS = 0.45
 _NEVER_WORTH_TAKING = 0.1
 
 
@@ -65,8 +66,8 @@ class Errors(NamedTuple):
 
     @property
     def total(self) -> float:
-        """They are added, since errors of one kind tend to have one sign."""
-        return sum(self)
+        """TPSCI's error is unrelated to the others, which tend to have one sign and are added."""
+        return hypot(self.solvers, sum(self[1:]))
 
 
 class Assessment(NamedTuple):
@@ -142,11 +143,11 @@ class Planner:
         plan = self._with_sound_pairs(state.expansion)
         if plan is None:
             of_tuples = errors.symmetry + errors.methods + errors.skipped
-            if errors.solvers + of_tuples <= goal:
+            if hypot(errors.solvers, of_tuples) <= goal:
                 return None
-            if of_tuples < goal - min(allowed, errors.solvers):
+            if hypot(of_tuples, min(allowed, errors.solvers)) < goal:
                 plan = state.expansion.plan
-                allowed = 0.97 * (goal - of_tuples)
+                allowed = _left_for_solvers(goal, of_tuples)
             elif errors.skipped > _FOR_SKIPPED * goal:
                 plan = self._with_more_tuples(state, goal)
             else:
@@ -160,12 +161,12 @@ class Planner:
         if self._whole in plan.methods:
             plan = replace(plan, closure=None)
         if Method.FCI in (plan.closure, plan.methods.get(self._whole)):
-            allowed = max(allowed, 0.97 * goal)  # No other error is left.
+            allowed = max(allowed, _left_for_solvers(goal, 0))
         plan = self._budget.shared_out(plan, state.expansion, allowed)
         return None if plan == state.expansion.plan else plan
 
     def final(self, state: Assessment) -> Assessment:
-        """Mend the forecast of an expansion that has not converged, where its model does not hold."""
+        """Mend the forecast of an expansion that has not converged, where its model fails."""
         errors = state.errors
         expansion = state.expansion
         if self.diverges:
@@ -294,7 +295,7 @@ class Planner:
         if plan.uses_coupled_cluster and sum(far_pairs.values()) > 2 * _FOR_FAR_PAIRS * goal:
             nearest = _all_but_smallest(far_pairs, _FOR_FAR_PAIRS * goal)
             return plan.raised(nearest, Method.COUPLED_CLUSTER), _FOR_SOLVERS * goal
-        if expansion.closure_error > (1 - _FOR_SOLVERS) * goal:
+        if expansion.closure_error > _FOR_CLOSURE * goal:
             # The largest of the next order come out of the closure, so that they can get FCI.
             sizes = {
                 own: size for own, size in state.forecasts.items() if len(own) <= plan.order + 1
@@ -309,11 +310,11 @@ class Planner:
         fixed = state.errors.symmetry + state.errors.skipped
         best: tuple[Plan | None, float] = (None, 0.0)
         least_cost = self._most_cost if plan.uses_coupled_cluster else inf
-        for share in (0.05, 0.1, 0.2, 0.35, 0.5, 0.7):
+        for share in (0.02, 0.05, 0.1, 0.2, 0.35, 0.5, 0.7):
             excess = fixed + state.errors.methods - (1 - share) * goal
             better = plan.raised(_best_buys(gains, costs, excess), Method.FCI)
             gain = sum(gains[own] for own in gains if better.methods.get(own) == Method.FCI)
-            allowed = 0.97 * (goal - fixed - state.errors.methods + gain)
+            allowed = _left_for_solvers(goal, fixed + state.errors.methods - gain)
             cost = self._budget.cost_of_accuracy(better, expansion, allowed) if allowed > 0 else inf
             if cost < least_cost:
                 best = (better, allowed)
@@ -331,6 +332,10 @@ class Planner:
     ) -> list[ClusterTuple]:
         firsts = set(map(self._equivalence.first, chosen))
         return [clusters for clusters in among if self._equivalence.first(clusters) in firsts]
+
+
+def _left_for_solvers(goal: float, other_errors: float) -> float:
+    return 0.97 * sqrt(max(goal**2 - other_errors**2, 0))
 
 
 def _all_but_smallest(sizes: Mapping[ClusterTuple, float], left: float) -> list[ClusterTuple]:

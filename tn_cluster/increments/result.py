@@ -41,7 +41,8 @@ class ClusterMBEResult(Result):
     converged : bool
         Whether that is within the tolerance. If not, the run gave a warning too.
     error_sources : dict
-        The parts of `error`: "tpsci", "symmetry", "cheap methods" and "skipped".
+        The parts of `error`: "tpsci", "symmetry", "cheap methods" and "skipped". The first is
+        added in quadrature to the sum of the others.
     tolerance : float
         As it was asked for.
     e_ref : float
@@ -67,6 +68,7 @@ class ClusterMBEResult(Result):
         Its columns are the mean field's orbitals in the given ones.
     """
 
+    error: float
     tolerance: float
     e_ref: float
     error_sources: dict[str, float]
@@ -80,11 +82,6 @@ class ClusterMBEResult(Result):
     _method = "Cluster MBE"
     _shown = ("error", "e_ref", "order")
     _setting = "tolerance"
-
-    @property
-    def error(self) -> float:
-        """The estimated error of the energy."""
-        return sum(self.error_sources.values())
 
     @property
     def order(self) -> int:

@@ -18,6 +18,7 @@ _TIGHTEST = 1e-10
 """In hartree: no solve is asked for less."""
 
 _LOOSEST_SHARE = 0.05
+_LOOSEST_SHARE_OF_SUBSETS = 0.003
 """Even a solve with no weight in the sum gets its ε to this share, so that increments are sound."""
 
 _USUAL_ERROR = 8e-9
@@ -67,12 +68,14 @@ class Budget:
         solved = {} if known is None else known.solves
         accuracies = {}
         errors = {}
+        highest = max(map(len, weights))
         for first in weights:
             if known is not None and first in solved:
                 accuracies[first] = known.plan.accuracies[first]
                 errors[first] = solved[first].error
             else:
-                loosest = max(_LOOSEST_SHARE * self._size(first, known), self._tolerance / 100)
+                share = _LOOSEST_SHARE if len(first) == highest else _LOOSEST_SHARE_OF_SUBSETS
+                loosest = max(share * self._size(first, known), self._tolerance / 100)
                 accuracies[first] = max(min(self._tolerance, loosest), _TIGHTEST)
                 errors[first] = 0 if self._is_exact(first, accuracies[first]) else accuracies[first]
         difficulties = {first: self._difficulty(first, known) for first in weights}

@@ -114,7 +114,7 @@ def ccsd_t(problem: ClosedShellTuple) -> CoupledClusterEnergy | None:
 def _precision(norb: int) -> _Precision:
     if norb <= _MOST_IN_DOUBLE_PRECISION:
         return _Precision(np.float64, cholesky=1e-10, last_step=3e-8)
-    return _Precision(np.float32, cholesky=1e-6, last_step=1e-4)
+    return _Precision(np.float32, cholesky=1e-6, last_step=3e-4)
 
 
 def _cholesky_factors(pair_integrals: np.ndarray, norb: int, threshold: float) -> np.ndarray | None:

@@ -154,7 +154,7 @@ def _capped(
         return forecasts
     before, last = (sum(map(abs, expansion.of_order(k).values())) for k in (top - 1, top))
     next_order = sum(size for own, size in forecasts.items() if len(own) == top + 1) / _SAFETY
-    if last > before / 2 or next_order > last:
+    if last > before / 2 or next_order > 2 * last:
         return forecasts
     higher = sum(size for own, size in forecasts.items() if len(own) > top)
     scale = min(max(last, 1.5 * next_order) / (higher + _TINY), 1.0)

@@ -42,6 +42,8 @@ _MOST_COUPLED_CLUSTER_MISS = 0.15
 _STRONG_PAIR = 0.05
 """A pair with this first-order weight is no case for a cheap method."""
 
+_LEFT_OF_A_NEW_ORDER = 0.05
+
 # By `Budget`'s model, in seconds.
 _MOST_COST = 1e5
 _MODEST_COST = 300.0
@@ -269,7 +271,10 @@ class Planner:
         candidates = []
         for tuples in by_order:
             sizes = {clusters: state.forecasts[clusters] for clusters in tuples}
-            candidates += _all_but_smallest(sizes, _NEVER_WORTH_TAKING * goal / len(by_order))
+            left = _NEVER_WORTH_TAKING * goal / len(by_order)
+            if len(tuples[0]) > max(plan.order, 3):  # What is left over can still be taken later.
+                left = max(left, _LEFT_OF_A_NEW_ORDER * sum(sizes.values()))
+            candidates += _all_but_smallest(sizes, left)
         gains = {clusters: state.forecasts[clusters] for clusters in candidates}
         costs = {clusters: self._budget.cost(clusters, method) for clusters in candidates}
         wanted = _best_buys(gains, costs, state.errors.skipped - 0.8 * _FOR_SKIPPED * goal)
@@ -277,6 +282,8 @@ class Planner:
         can_close = self._may_close and (self._is_small or plan.uses_coupled_cluster)
         if can_close and plan.order > 2:
             cost = 2 * sum(costs[clusters] for clusters in wanted)  # Their subsets come with them.
+            if plan.order == 3:  # The forecast is still rough, so a cheap order 4 is tried first.
+                cost = min(cost, 4 * sum(costs[own] for own in wanted if len(own) <= 4))
             if cost * self._equivalence.share_solved > self._budget.cost(self._whole, method):
                 return self._closed(plan, method)
         # One order at a time, since each corrects the forecast of the next.

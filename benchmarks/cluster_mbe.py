@@ -164,7 +164,7 @@ def workers(options: argparse.Namespace) -> None:
         with subprocess.Popen(command, cwd=folder) as process:
             while not Path(folder, "run.h5").exists():
                 time.sleep(0.05)
-            time.sleep(3)
+            time.sleep(0.5)
             assert process.poll() is None, "The run ended before it could be killed."
             process.kill()
         energies["Killed and resumed"] = float(subprocess.check_output(command, cwd=folder))

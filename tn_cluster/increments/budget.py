@@ -3,10 +3,11 @@
 Costs come from a model, never from a clock, so that every run makes the same choices.
 """
 
+import heapq
 from collections.abc import Mapping
 from dataclasses import replace
 from itertools import combinations
-from math import inf, sqrt
+from math import inf
 
 from tn_cluster.increments.equivalence import Equivalence
 from tn_cluster.increments.expansion import Expansion, solver_weights
@@ -21,13 +22,15 @@ _LOOSEST_SHARE = 0.05
 _LOOSEST_SHARE_OF_SUBSETS = 0.003
 """Even a solve with no weight in the sum gets its ε to this share, so that increments are sound."""
 
-_USUAL_ERROR = 8e-9
-"""Times |ε| and the orbitals⁴: TPSCI's error at the cost that `Budget.cost` gives."""
+_USUAL_ERROR = 4.4e-10
+"""Times |ε| and the orbitals⁵: TPSCI's error at the cost that `Budget.cost` gives."""
 
 _LEAST_COST = 0.06
 """The share of that cost which even the loosest solve has."""
 
-_STEP = sqrt(2)
+_STEP = 1.05
+_FIRST_STEP = 1.4
+"""A tuple is not solved again for less than this factor in its error."""
 
 
 class Budget:
@@ -87,13 +90,18 @@ class Budget:
             restart = 2 if first in untouched else 1  # A second solve starts from nothing.
             return weights[first] * errors[first] ** 3 / (restart * difficulties[first])
 
-        while sum(weights[first] * errors[first] for first in weights) > allowed:
-            first = max(weights, key=merit)
-            if not merit(first):
-                break
-            accuracies[first] = max(errors[first] / _STEP, _TIGHTEST)
+        total = sum(weights[first] * errors[first] for first in weights)
+        queue = [(-merit(first), first) for first in weights]
+        heapq.heapify(queue)
+        while total > allowed and queue[0][0] < 0:
+            first = queue[0][1]
+            total -= weights[first] * errors[first]
+            step = _FIRST_STEP if first in untouched else _STEP
+            accuracies[first] = max(errors[first] / step, _TIGHTEST)
             errors[first] = 0 if self._is_exact(first, accuracies[first]) else accuracies[first]
             untouched.discard(first)
+            total += weights[first] * errors[first]
+            heapq.heapreplace(queue, (-merit(first), first))
         return replace(plan, accuracies={first: _rounded(a) for first, a in accuracies.items()})
 
     def _norb(self, clusters: ClusterTuple) -> int:
@@ -106,7 +114,7 @@ class Budget:
     def _difficulty(self, clusters: ClusterTuple, known: Expansion | None) -> float:
         """Estimate K, which is TPSCI's cost times the square of its error."""
         size = max(min(self._size(clusters, known), 1.0), _TIGHTEST)
-        error_at_usual_cost = _USUAL_ERROR * size * self._norb(clusters) ** 4
+        error_at_usual_cost = _USUAL_ERROR * size * self._norb(clusters) ** 5
         return error_at_usual_cost**2 * self.cost(clusters, Method.FCI)
 
     @staticmethod

@@ -186,12 +186,13 @@ class Planner:
         """Make a plan that does without a solve that has failed, starting from the `last` one."""
         clusters, method, _ = error.task
         is_closure = failed.closure is not None and clusters == self._whole
-        if method == Method.COUPLED_CLUSTER and not is_closure:
-            return last.without_coupled_cluster()
-        if method != Method.COUPLED_CLUSTER:  # Nothing stands in for FCI or PT2.
-            self.failure = error
-            if clusters in last.methods or (is_closure and last.closure == method):
-                return None
+        if method == Method.COUPLED_CLUSTER:
+            self._may_close &= not is_closure
+            return last if is_closure else last.without_coupled_cluster()
+
+        self.failure = error  # Nothing stands in for FCI or PT2.
+        if clusters in last.methods or (is_closure and last.closure == method):
+            return None
         self._may_close = False
         self._last_order = min(self._last_order, len(clusters) - 1)
         return last.up_to(self._last_order)

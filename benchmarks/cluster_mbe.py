@@ -43,7 +43,7 @@ def accuracy(options: argparse.Namespace) -> None:
         lattice = tnc.cmf(common.plaquettes(3), np.arange(36).reshape(9, 4).tolist())
         cases = [("36 plaquette sites", lattice, PLAQUETTES, (2e-4,))]
         for name, ham in map(common.system, options.items or ["dibenzopyrene"]):
-            cases.append((name, tnc.cmf(ham), common.NEAR_EXACT[name], (1e-3, 3e-4)))
+            cases.append((name, tnc.cmf(ham), common.NEAR_EXACT[name], (3e-4,)))
         for name, ref, exact, tolerances in cases:
             for tolerance in tolerances:
                 seconds, result = cpu_timed(tnc.cluster_mbe, ref, tolerance=tolerance)
@@ -181,7 +181,7 @@ def main() -> None:
     parser.add_argument("part", choices=parts)
     parser.add_argument("items", nargs="*", help="systems, numbers of rings, or the draw")
     parser.add_argument("--tpsci", action="store_true")
-    parser.add_argument("--per-ring", type=float, nargs="+", default=[1.6, 0.8], help="in mEh")
+    parser.add_argument("--per-ring", type=float, nargs="+", default=[2.0, 0.6], help="in mEh")
     parser.add_argument("--cache", type=Path, help="a folder that keeps the flakes' mean fields")
     parser.add_argument("--systems", type=int, default=50)
     options = parser.parse_args()

@@ -53,7 +53,7 @@ def draw_ladder() -> None:
 def draw_increments() -> None:
     """The orders and the pairs of hexabenzocoronene."""
     mf = gto.M(atom=tnc.honeycomb("hexabenzocoronene"), basis="sto-3g", verbose=0).RHF().run()
-    result = tnc.cluster_mbe(tnc.pi_space(mf), tolerance=2e-3)
+    result = tnc.cluster_mbe(tnc.pi_space(mf))
     _, (left, right) = plt.subplots(1, 2, figsize=(11, 4.2), layout="constrained")
     result.plot(left)
     result.plot(right, what="pairs")

@@ -42,6 +42,9 @@ _MOST_COUPLED_CLUSTER_MISS = 0.15
 _STRONG_PAIR = 0.05
 """A pair with this first-order weight is no case for a cheap method."""
 
+_OPEN_SHELL_SAFETY = 2.0
+"""The forecast scatters more widely around the truth where there is a spin density."""
+
 _LEFT_OF_A_NEW_ORDER = 0.05
 
 # By `Budget`'s model, in seconds.
@@ -123,6 +126,8 @@ class Planner:
         forecasts: Mapping[ClusterTuple, float] = {}
         if plan.order > 1 and plan.closure != Method.FCI:
             forecasts = forecast(expansion, self._direct, self.magnets, self._tolerance)
+        if not self._embedding.is_closed_shell:
+            forecasts = {own: _OPEN_SHELL_SAFETY * size for own, size in forecasts.items()}
         skipped = 0.0
         beyond = inf if plan.order == 1 < self._n_clusters else 0.0
         if plan.closure is None:

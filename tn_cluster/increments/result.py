@@ -202,7 +202,7 @@ class ClusterMBEResult(Result):
         ax.set_xticks(places, [f"{k}\n({n:,})" for k, n in zip(orders, counts, strict=True)])
         ax.set(xlabel="Order (tuples)", ylabel="Energy above cMF / mEh")
         ax.set_title(f"{self._method}: {self.energy:.6f} ± {self.error:.2g} Eh")
-        ax.set_xlim(-0.3, len(orders) - 0.3)
+        ax.set_xlim(-0.3, len(orders) - 0.1)
         ax.margins(y=0.08)
         ax.grid(alpha=0.25)
 

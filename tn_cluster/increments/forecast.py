@@ -15,6 +15,8 @@ charge can reach its weakest hopping. No forecast is below what `direct_terms` f
 `magnetism` adds that of spins that can turn.
 """
 
+from collections.abc import Mapping
+
 import numpy as np
 
 from tn_cluster.increments.diagnostics import resonant_pairs
@@ -140,6 +142,20 @@ def forecast(
         forecasts[clusters] = forecasts.get(clusters, 0.0) + size
     skipped = {own: size for own, size in forecasts.items() if size > 0 and own not in solved}
     return skipped if boost > 1 or magnets.clusters else _capped(skipped, expansion)
+
+
+def widened_for_open_shells(
+    forecasts: Mapping[ClusterTuple, float], expansion: Expansion
+) -> dict[ClusterTuple, float]:
+    """Double the forecasts, and from order 3 on raise the higher orders to twice the last one.
+
+    An odd electron can spread further with each order, though no pair shows a close state.
+    """
+    top = expansion.plan.order
+    last = sum(map(abs, expansion.of_order(top).values())) if top > 2 else 0.0
+    higher = sum(size for own, size in forecasts.items() if len(own) > top)
+    boost = float(np.clip(last / (higher + _TINY), 1, _MOST_BOOST))
+    return {own: 2 * size * (boost if len(own) > top else 1) for own, size in forecasts.items()}
 
 
 def _capped(

@@ -26,7 +26,7 @@ from tn_cluster.increments.embedding import Embedding
 from tn_cluster.increments.engine import Engine, Task, TaskError
 from tn_cluster.increments.equivalence import Equivalence
 from tn_cluster.increments.expansion import Expansion
-from tn_cluster.increments.forecast import NEGLIGIBLE, forecast
+from tn_cluster.increments.forecast import NEGLIGIBLE, forecast, widened_for_open_shells
 from tn_cluster.increments.magnetism import Magnets
 from tn_cluster.increments.plan import ClusterTuple, Method, Plan, in_order
 
@@ -41,9 +41,6 @@ _MOST_COUPLED_CLUSTER_MISS = 0.15
 
 _STRONG_PAIR = 0.05
 """A pair with this first-order weight is no case for a cheap method."""
-
-_OPEN_SHELL_SAFETY = 2.0
-"""The forecast scatters more widely around the truth where there is a spin density."""
 
 _LEFT_OF_A_NEW_ORDER = 0.05
 
@@ -127,7 +124,7 @@ class Planner:
         if plan.order > 1 and plan.closure != Method.FCI:
             forecasts = forecast(expansion, self._direct, self.magnets, self._tolerance)
         if not self._embedding.is_closed_shell:
-            forecasts = {own: _OPEN_SHELL_SAFETY * size for own, size in forecasts.items()}
+            forecasts = widened_for_open_shells(forecasts, expansion)
         skipped = 0.0
         beyond = inf if plan.order == 1 < self._n_clusters else 0.0
         if plan.closure is None:

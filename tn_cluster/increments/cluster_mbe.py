@@ -33,6 +33,9 @@ from tn_cluster.tps.cmf.cmf import cmf
 from tn_cluster.tps.cmf.result import CMFResult
 from tn_cluster.tps.problem import checked_reference
 
+_SMALLEST_ERROR = 1e-8
+"""In hartree. No less is claimed unless it is asked for, since rounding is not tracked."""
+
 
 def cluster_mbe(
     ref: CMFResult | Hamiltonian,
@@ -219,7 +222,7 @@ def _as_result(
         energy=float(ref.energy + np.cumsum([values.sum() for values in sums])[-1]),
         converged=converged,
         history=progress.history,
-        error=float(errors.total),
+        error=max(float(errors.total), min(_SMALLEST_ERROR, tolerance)),
         tolerance=tolerance,
         e_ref=ref.energy,
         error_sources={

@@ -109,16 +109,8 @@ def rungs(name: str, ham: tnc.Hamiltonian, bond_dim: int = 400) -> Rows:
         yield [spin, f"{energy:.5f}", f"{peer.energy:.5f}", difference, f"{seconds:.0f} s"]
 
 
-def closed_shell(name: str, ham: tnc.Hamiltonian) -> Rows:
-    """Whether spin adaptation also pays on a π system."""
-    yield [f"{name}, tolerance=1e-3", "Time", "States", "Energy"]
-    for spin in (None, 0):
-        seconds, result, _ = ours("tpsci", ham, tolerance=1e-3, spin=spin)
-        yield [f"spin={spin}", f"{seconds:.2f} s", f"{result.dim:,}", f"{result.energy:.5f}"]
-
-
 def main() -> None:
-    parts = {part.__name__: part for part in (singlet, ladder, spins, rungs, closed_shell)}
+    parts = {part.__name__: part for part in (singlet, ladder, spins, rungs)}
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("part", choices=parts)
     parser.add_argument("systems", nargs="+", help="FCIDUMP files, or names like triphenylene")

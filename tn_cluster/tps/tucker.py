@@ -176,7 +176,7 @@ def _completed(states: SectorStates, rows: np.ndarray, natural: np.ndarray) -> n
 
 
 def in_new_basis(
-    solution: Solution | TrialVectors,
+    solution: Solution,
     basis: ClusterBasis,
     weight: float,
     factors: Mapping[ClusterSector, np.ndarray] | None = None,

@@ -15,7 +15,7 @@ from tn_cluster.clusters.sigma.kernels.fibres import pivoted_cholesky
 from tn_cluster.clusters.sigma.unfolding import Unfolding
 from tn_cluster.runtime.machine.threads import parallel_map, threads_if
 from tn_cluster.tps import tucker
-from tn_cluster.tps.problem import TrialVectors
+from tn_cluster.tps.problem import Solution, TrialVectors
 
 _NATURAL_WEIGHT = 0.3
 """Times ε. No product with a lighter cluster state can be selected, now or by a small change."""
@@ -86,8 +86,7 @@ def reselected(corrected: TrialVectors, eigenbasis: ClusterBasis, eps: float) ->
     blocks = basis.blocks | {key: sector.states for key, sector in sectors.items()}
     new_basis = replace(basis, blocks=blocks, mirrored=False)
     factors = {key: sector.factor for key, sector in sectors.items()}
-    (rows,) = np.nonzero(space.weights(vectors).max(axis=0) > _MIXING_WEIGHT * min(eps, 1e-3))
-    leading_part = TrialVectors(basis, space[rows], vectors[:, space.columns(rows)])
+    leading_part = Solution(*corrected, np.empty(0)).trimmed(_MIXING_WEIGHT * min(eps, 1e-3))
     return tucker.in_new_basis(leading_part, new_basis, eps, factors)
 
 

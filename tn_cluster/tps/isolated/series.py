@@ -97,8 +97,7 @@ class Series:
 
     def _corrected(self, solution: Solution, thresholds: Thresholds) -> FOIS:
         """Step 1."""
-        # What a screen looser than the default drops would be missing from the error too.
-        screen = min(thresholds.pt2_screen, Thresholds.of(thresholds.select).pt2_screen)
+        screen = thresholds.pt2_screen_for_error_bar
         return solution.fois(
             self.clustered_ham,
             "mp",

@@ -94,7 +94,7 @@ def lowest_aligned_pair(table: TermTable, basis: ClusterBasis, start: FockConfig
         if basis.size((cluster, (n_alpha + flip, n_beta - flip)))
     }
     focks = [
-        [flipped[cluster] if cluster in pair else sector for cluster, sector in enumerate(start)]
+        _with_sectors(start, {cluster: flipped[cluster] for cluster in pair})
         for pair in combinations(flipped, 2)
     ]
     if not focks:
@@ -146,6 +146,14 @@ def _low_focks(
     return lowest
 
 
+def _with_sectors(fock: FockConfiguration, changed: dict[int, Sector]) -> FockConfiguration:
+    """Give some clusters other sectors."""
+    sectors = list(fock)
+    for cluster, sector in changed.items():
+        sectors[cluster] = sector
+    return tuple(sectors)
+
+
 def _neighbours(basis: ClusterBasis, fock: FockConfiguration) -> Iterator[FockConfiguration]:
     """Yield the Fock configurations that one transfer between two clusters reaches."""
 
@@ -160,10 +168,7 @@ def _neighbours(basis: ClusterBasis, fock: FockConfiguration) -> Iterator[FockCo
     for donor, acceptor in permutations(range(len(fock)), 2):
         for emptied, filled in zip(as_donor[donor], as_acceptor[acceptor], strict=True):
             if emptied is not None and filled is not None:
-                neighbour = list(fock)
-                neighbour[donor] = emptied
-                neighbour[acceptor] = filled
-                yield tuple(neighbour)
+                yield _with_sectors(fock, {donor: emptied, acceptor: filled})
 
 
 def _multiplet_neighbours(
@@ -179,17 +184,14 @@ def _multiplet_neighbours(
     clusters = range(len(fock))
     for cluster in clusters:
         for sector in reached(cluster, _SPIN_STEPS):
-            yield (*fock[:cluster], sector, *fock[cluster + 1 :])
+            yield _with_sectors(fock, {cluster: sector})
     for gains in ([(1, 0), (0, 1)], [(1, 1)]):
         losses = [(-alpha, -beta) for alpha, beta in gains]
         as_donor = [reached(cluster, losses) for cluster in clusters]
         as_acceptor = [reached(cluster, gains) for cluster in clusters]
         for donor, acceptor in permutations(clusters, 2):
             for emptied, filled in product(as_donor[donor], as_acceptor[acceptor]):
-                neighbour = list(fock)
-                neighbour[donor] = emptied
-                neighbour[acceptor] = filled
-                yield tuple(neighbour)
+                yield _with_sectors(fock, {donor: emptied, acceptor: filled})
 
 
 def _any_spin_neighbours(
@@ -206,10 +208,7 @@ def _any_spin_neighbours(
     for donor, acceptor in permutations(range(len(fock)), 2):
         for moved in range(3):
             for emptied, filled in product(tops(donor, -moved), tops(acceptor, moved)):
-                neighbour = list(fock)
-                neighbour[donor] = emptied
-                neighbour[acceptor] = filled
-                yield tuple(neighbour)
+                yield _with_sectors(fock, {donor: emptied, acceptor: filled})
 
 
 def _missing_spin(focks: np.ndarray, spin: int) -> np.ndarray:

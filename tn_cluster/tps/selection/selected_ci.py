@@ -49,6 +49,11 @@ class Thresholds:
         )
 
     @property
+    def pt2_screen_for_error_bar(self) -> float:
+        """εs of eq. 20, or its default if that is tighter: an error bar misses what εs drops."""
+        return min(self.pt2_screen, self.of(self.select).pt2_screen)
+
+    @property
     def residual(self) -> float:
         """The eigensolver's residual norm, which is far below the smallest coefficient."""
         return min(max(0.03 * sqrt(self.select), 1e-8), 1e-4)

@@ -27,6 +27,11 @@ _RANKING_EPS = scouting.TIGHTEST_EPS * 0.1 ** np.arange(1, 6)
 """On the way to a tighter threshold, rival roots are ranked again at each of these."""
 
 
+def may_rotate(start: StartingPoint, options: TPSCIOptions) -> bool:
+    """Whether the user allows Tucker rotations. A run that resumes in such a basis has had some."""
+    return options.n_rotations != 0 or start.resumes_in_tucker_basis
+
+
 class Schedule:
     """The steps of one TPSCI call, which `tpsci` puts in order. Each is told to the recorder.
 
@@ -57,9 +62,8 @@ class Schedule:
     @property
     def rotates_in_each_step(self) -> bool:
         """Whether a tolerance is approached as by a spin ladder, which suits coupled ions."""
-        may_rotate = self.options.n_rotations != 0 or self.start.resumes_in_tucker_basis
         is_plain = self.penalty is None and self.options.pt2_samples is None
-        return self.has_coupled_ions and may_rotate and is_plain
+        return self.has_coupled_ions and may_rotate(self.start, self.options) and is_plain
 
     def initial_space(self, basis: ClusterBasis) -> TrialVectors:
         """Step 2: start P from what scouting finds, and from any guess or checkpoint."""
@@ -120,8 +124,7 @@ class Schedule:
         progress.announce("second order")
         screen = thresholds.pt2_screen
         if options.tolerance is not None:
-            # What a screen looser than the default drops would be missing from the error too.
-            screen = min(screen, Thresholds.of(thresholds.select).pt2_screen)
+            screen = thresholds.pt2_screen_for_error_bar
         sampling = None
         if options.pt2_samples is not None:
             sampling = Sampling(options.pt2_samples, int(self._rng.integers(1 << 62)))

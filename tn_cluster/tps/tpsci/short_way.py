@@ -15,7 +15,7 @@ from tn_cluster.tps.selection import error_bar, scouting
 from tn_cluster.tps.selection.selected_ci import Thresholds
 from tn_cluster.tps.tpsci.estimate import Estimate
 from tn_cluster.tps.tpsci.options import TPSCIOptions
-from tn_cluster.tps.tpsci.schedule import Schedule
+from tn_cluster.tps.tpsci.schedule import Schedule, may_rotate
 from tn_cluster.tps.tpsci.start import StartingPoint
 from tn_cluster.tps.tpsci.tolerance import tightening_estimates
 
@@ -25,14 +25,13 @@ def _is_open(start: StartingPoint, options: TPSCIOptions) -> bool:
 
     A small system is quick either way, and would only pay for compiling more kernels.
     """
-    may_rotate = options.n_rotations != 0 or start.resumes_in_tucker_basis
     has_plain_pt2 = options.pt2 == "mp" and options.pt2_samples is None
     is_plain_target = start.target.nroots == 1 and start.target.momentum is None
     return (
         options.tolerance is not None
         and start.reference._system_norb > scouting.SMALL_SYSTEM
         and start.truncation is None
-        and may_rotate
+        and may_rotate(start, options)
         and has_plain_pt2
         and is_plain_target
     )

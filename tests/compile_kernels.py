@@ -10,6 +10,7 @@ from pyscf import gto
 
 import tn_cluster as tnc
 from tests.systems import h6, irregular_hydrogens
+from tn_cluster.clusters.sigma import stored_tensors
 from tn_cluster.increments.coupled_cluster import ccsd_t
 from tn_cluster.increments.embedding import Embedding
 from tn_cluster.tps.rungs import common_space
@@ -25,6 +26,8 @@ def compile_tps():
     tnc.cepa(reference)
     tnc.find_clusters(reference.hamiltonian)
     compile_spin()
+    with mock.patch.object(stored_tensors, "FEWEST_DETERMINANTS", 0):
+        tnc.tpsci(reference, 1e-4, max_states=2)
     with mock.patch.object(scouting, "SMALL_SYSTEM", 0):
         tnc.tpsci(tnc.cmf(h6(), CLUSTERS), tolerance=1e-3)
 

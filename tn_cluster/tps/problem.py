@@ -104,7 +104,7 @@ def spin_adapted_problem(
         basis = MultipletBasis(table.local, anchors=anchors, orbsym=orbsym)
         _require_first_sectors(basis, (top.fock,))
     elif earlier is None:
-        basis = MultipletBasis.within(truncation.basis(ref, table.local, [ref.occupations], orbsym))
+        basis = truncation.multiplet_basis(ref, table.local, [ref.occupations], orbsym)
     else:
         basis = MultipletBasis(table.local, truncated=True, orbsym=orbsym)
     with threads_if(len(table.integrals) > _MANY_INTEGRALS):

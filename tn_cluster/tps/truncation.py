@@ -1,8 +1,8 @@
 """Cluster bases that keep only some states, in whole spin multiplets.
 
 For each cluster and electron count, candidate states are chosen by their energy, or by their
-entanglement with a bath (TPSCI paper, Appendix A). Their multiplets are then completed, and the
-mean-field operator F_I is diagonalised among them.
+entanglement with a bath (TPSCI paper, Appendix A). Each multiplet is found as its top member, and
+the mean-field operator F_I is diagonalised among the members.
 """
 
 from collections.abc import Iterator, Mapping, Sequence
@@ -21,8 +21,10 @@ from tn_cluster.clusters.basis.irreps import (
     symmetry_adapted,
 )
 from tn_cluster.clusters.basis.local import LocalHamiltonian
+from tn_cluster.clusters.basis.lowest import lowest_multiplets
 from tn_cluster.clusters.basis.partition import FockConfiguration, Sector
 from tn_cluster.clusters.basis.sectors import in_rotated_orbitals, sector_size
+from tn_cluster.clusters.spin.multiplet_basis import MultipletBasis, top_sector
 from tn_cluster.clusters.terms import meanfield
 from tn_cluster.hamiltonian import Hamiltonian, hartree_fock
 from tn_cluster.network.blocks import bridge, regroup
@@ -34,20 +36,14 @@ from tn_cluster.tps.cmf.result import CMFResult
 
 _DEFAULT_MAX_CHARGE = 3
 
-_LARGEST_DENSE = 1500
-"""A sector with more determinants is solved iteratively, if few of its states are wanted."""
-
 _EMBEDDED_ORBITALS = 12
 """A cluster and its bath have this many orbitals together, which FCI can still solve."""
-
-_DEGENERATE = 1e-5
-"""States this close in energy are one level, which is kept or dropped as a whole."""
 
 _SMALLEST_SCHMIDT_VALUE = 1e-7
 """Below this, a Schmidt vector is the rounding error of the embedded FCI."""
 
-_EIGENSTATE_IMPORTANCE = 0.1
-"""Eigenstates have unit length, so any floor well below one keeps their multiplets."""
+_NEGLIGIBLE_PART = 1e-6
+_UNPOLARISED = 1e-12
 
 
 class _Candidates(NamedTuple):
@@ -92,40 +88,64 @@ class Truncation:
         orbsym: tuple[np.ndarray, ...] | None,
     ) -> ClusterBasis:
         """Build the basis of the kept states, which must reach the Fock configurations `focks`."""
-        tasks = [
-            (cluster, n_electrons)
-            for cluster, sector in enumerate(ref.occupations)
-            for n_electrons in self._electron_counts(local_hams[cluster].norb, sector)
-        ]
+        tops = self.multiplet_basis(ref, local_hams, focks, orbsym)
+
+        def members(task: tuple[int, int]) -> dict[ClusterSector, SectorStates]:
+            return dict(_all_members(tops, local_hams[task[0]], *task))
+
+        kept: dict[ClusterSector, SectorStates] = {}
+        for part in parallel_map(members, self._tasks(ref)):
+            kept.update(part)
+        return ClusterBasis(tuple(local_hams), kept, truncated=True, orbsym=orbsym)
+
+    def multiplet_basis(
+        self,
+        ref: CMFResult,
+        local_hams: Sequence[LocalHamiltonian],
+        focks: Sequence[FockConfiguration],
+        orbsym: tuple[np.ndarray, ...] | None,
+    ) -> MultipletBasis:
+        """Do the same for the top members alone, as eigenstates of the spin-averaged F_I."""
+        averaged = [LocalHamiltonian(np.array([f.h1.mean(0)] * 2), f.eri) for f in local_hams]
+        tasks = self._tasks(ref)
         for cluster, n_electrons in tasks:
-            self._require_memory(cluster, local_hams[cluster].norb, n_electrons)
+            self._require_memory(cluster, averaged[cluster].norb, n_electrons)
         schmidt_vectors = []
         if self.schmidt is not None:
-            schmidt_vectors = [_schmidt_vectors(ref, cluster) for cluster in range(len(local_hams))]
+            schmidt_vectors = [_schmidt_vectors(ref, cluster) for cluster in range(len(averaged))]
 
         def kept_states(task: tuple[int, int]) -> dict[ClusterSector, SectorStates]:
             cluster, n_electrons = task
-            local = local_hams[cluster]
+            local = averaged[cluster]
+            irreps = np.zeros(local.norb, int) if orbsym is None else orbsym[cluster]
             if self.schmidt is None:
-                candidates = [self._lowest_states(local, n_electrons)]
-                floor = _EIGENSTATE_IMPORTANCE
+                limits = (self.max_states, self.max_energy)
+                tops = lowest_multiplets(local, n_electrons, *limits, irreps)
             else:
                 candidates = schmidt_vectors[cluster].get(n_electrons, [])
                 floor = max(self.schmidt, _SMALLEST_SCHMIDT_VALUE)
-            by_spin = _important_multiplets(local.norb, n_electrons, candidates, floor)
+                tops = {
+                    sector: _diagonalised(local, sector, columns, irreps)
+                    for sector, columns in _important(local.norb, n_electrons, candidates, floor)
+                }
             if n_electrons == sum(ref.occupations[cluster]):
-                by_spin = _with_reference_state(by_spin, ref, cluster)
-            irreps = np.zeros(local.norb, int) if orbsym is None else orbsym[cluster]
-            return {
-                (cluster, sector): _diagonalised(local, sector, columns, irreps)
-                for sector, columns in _all_members(local.norb, n_electrons, by_spin)
-            }
+                for sector, columns in _with_reference_state(tops, ref, cluster):
+                    tops[sector] = _diagonalised(local, sector, columns, irreps)
+            return {(cluster, sector): states for sector, states in tops.items()}
 
         kept: dict[ClusterSector, SectorStates] = {}
         for part in parallel_map(kept_states, tasks):
             kept.update(part)
         _require_sectors(kept, focks)
-        return ClusterBasis(tuple(local_hams), kept, truncated=True, orbsym=orbsym)
+        return MultipletBasis(tuple(averaged), kept, truncated=True, orbsym=orbsym)
+
+    def _tasks(self, ref: CMFResult) -> list[tuple[int, int]]:
+        """List each cluster with each of its electron counts."""
+        return [
+            (cluster, n_electrons)
+            for cluster, sector in enumerate(ref.occupations)
+            for n_electrons in self._electron_counts(len(ref.clusters[cluster]), sector)
+        ]
 
     def _electron_counts(self, norb: int, reference_sector: Sector) -> range:
         max_charge = _DEFAULT_MAX_CHARGE if self.max_charge is None else self.max_charge
@@ -139,7 +159,7 @@ class Truncation:
             n_states = size
         else:  # The number of Schmidt vectors is not known yet, so 200 stands for it.
             n_states = min(self.max_states or 200, size)
-        copies = 12 if n_states == size else 60  # An iterative solver holds many vectors a state.
+        copies = 12 if n_states == size else 20  # An iterative solver holds many vectors a state.
         memory.require(
             8 * size * copies * n_states,
             f"Cluster {cluster} is too large: {n_states:,} of its {size:,} states with "
@@ -147,30 +167,15 @@ class Truncation:
             "Give a lower max_states.",
         )
 
-    def _lowest_states(self, local: LocalHamiltonian, n_electrons: int) -> _Candidates:
-        """Find the lowest eigenstates of the spin-averaged F_I, without cutting through a level."""
-        sector = _lowest_sz_sector(n_electrons)
-        averaged = LocalHamiltonian(np.array([local.h1.mean(0)] * 2), local.eri)
-        size = sector_size(local.norb, sector)
-        n_wanted = min(self.max_states or size, size)
-        if size <= max(_LARGEST_DENSE, 5 * n_wanted):
-            energies, vectors = np.linalg.eigh(averaged.dense(sector))
-        else:
-            ham = Hamiltonian(averaged.h1[0], averaged.eri, nelec=sector)
-            energies, vectors = _fci(ham, n_wanted + 1)
-        ceiling = energies[n_wanted] - _DEGENERATE if n_wanted < len(energies) else np.inf
-        if self.max_energy is not None:
-            ceiling = min(ceiling, energies[0] + self.max_energy)
-        ceiling = max(ceiling, energies[0] + _DEGENERATE)  # The lowest level always stays.
-        return _Candidates(sector, vectors[:, : np.count_nonzero(energies <= ceiling)])
-
 
 def _require_sectors(
     kept: Mapping[ClusterSector, SectorStates], focks: Sequence[FockConfiguration]
 ) -> None:
     for fock in focks:
         for cluster, sector in enumerate(fock):
-            if (cluster, sector) not in kept:
+            twice_sz = abs(sector[0] - sector[1])
+            spins = range(twice_sz, sum(sector) + 1, 2)
+            if not any((cluster, top_sector(sum(sector), spin)) in kept for spin in spins):
                 raise InputError(
                     f"The truncation removes the sector {sector} of cluster {cluster}, which the "
                     "start needs."
@@ -182,25 +187,16 @@ def _lowest_sz_sector(n_electrons: int) -> Sector:
     return (n_electrons + 1) // 2, n_electrons // 2
 
 
-def _fci(ham: Hamiltonian, nroots: int) -> tuple[np.ndarray, np.ndarray]:
-    """Return the lowest eigenvalues and, as columns, eigenvectors from PySCF's FCI.
-
-    It runs in the mean-field orbitals, where it converges far sooner.
-    """
-    from pyscf import lib
+def _fci_ground_state(ham: Hamiltonian) -> np.ndarray:
+    """Run PySCF's FCI in the mean-field orbitals, where it converges far sooner."""
     from pyscf.fci import direct_spin1
 
     field = hartree_fock.coulomb_exchange_of(ham, hartree_fock.mean_field_densities(ham)).mean(0)
     orbitals = np.linalg.eigh(ham.h1 + field).eigenvectors
     canonical = ham.rotated(orbitals)
     solver = direct_spin1.FCI().set(conv_tol=1e-9, max_cycle=300, verbose=0)
-    with lib.with_omp_threads(1 if nroots > 1 else None):  # Several of those run at once.
-        energies, vectors = solver.kernel(
-            canonical.h1, canonical.eri, ham.norb, ham.nelec, nroots=nroots
-        )
-    rows = np.reshape(vectors, (nroots, -1))
-    in_given_orbitals = [in_rotated_orbitals(row, ham.nelec, orbitals.T) for row in rows]
-    return np.atleast_1d(energies), np.transpose(in_given_orbitals)
+    _, vector = solver.kernel(canonical.h1, canonical.eri, ham.norb, ham.nelec)
+    return in_rotated_orbitals(np.reshape(vector, (-1, 1)), ham.nelec, orbitals.T)
 
 
 def _schmidt_vectors(ref: CMFResult, cluster: int) -> dict[int, list[_Candidates]]:
@@ -217,7 +213,7 @@ def _schmidt_vectors(ref: CMFResult, cluster: int) -> dict[int, list[_Candidates
         f"Embedding cluster {cluster}",
         "Use max_states instead.",
     )
-    _, ground_state = _fci(embedded, nroots=1)
+    ground_state = _fci_ground_state(embedded)
     fragment = tuple(range(norb))
     bath = tuple(range(norb, embedded.norb))
     sites = (fragment, bath) if bath else (fragment,)
@@ -233,45 +229,49 @@ def _schmidt_vectors(ref: CMFResult, cluster: int) -> dict[int, list[_Candidates
 def _spin_components(
     norb: int, n_electrons: int, candidates: Sequence[_Candidates], twos: int
 ) -> np.ndarray:
-    """Project the candidates on the spin 2S = `twos`, and ladder them to the lowest Sz."""
-    lowest_sz = _lowest_sz_sector(n_electrons)
+    """Project the candidates on the spin 2S = `twos`, and ladder them to the top members."""
+    top = top_sector(n_electrons, twos)
     components = []
     for sector, columns in candidates:
         if twos in multiplets.spins(norb, sector):
             projected = multiplets.spin_part(norb, sector, columns, twos)
-            components.append(multiplets.spin_partners(norb, sector, projected, twos, lowest_sz))
-    no_columns = np.empty((sector_size(norb, lowest_sz), 0))
+            components.append(multiplets.spin_partners(norb, sector, projected, twos, top))
+    no_columns = np.empty((sector_size(norb, top), 0))
     # A multiplet is met once in each sector, so its importance is averaged over them.
     return np.hstack([no_columns, *components]) / max(len(components), 1) ** 0.5
 
 
-def _important_multiplets(
+def _important(
     norb: int, n_electrons: int, candidates: Sequence[_Candidates], floor: float
-) -> dict[int, np.ndarray]:
-    """For each 2S, the multiplets with an importance above `floor`, as columns at the lowest Sz."""
-    by_spin = {}
+) -> Iterator[_Candidates]:
+    """Yield the top members of the multiplets with an importance above `floor`, spin by spin."""
     for twos in multiplets.spins(norb, _lowest_sz_sector(n_electrons)):
         components = _spin_components(norb, n_electrons, candidates, twos)
         columns, importances, _ = np.linalg.svd(components, full_matrices=False)
-        by_spin[twos] = columns[:, importances > floor]
-    return by_spin
+        if (importances > floor).any():
+            yield _Candidates(top_sector(n_electrons, twos), columns[:, importances > floor])
 
 
 def _with_reference_state(
-    by_spin: Mapping[int, np.ndarray], ref: CMFResult, cluster: int
-) -> dict[int, np.ndarray]:
-    """Add what the multiplets lack of the cluster's cMF state, so that the reference is exact."""
+    tops: Mapping[Sector, SectorStates], ref: CMFResult, cluster: int
+) -> list[_Candidates]:
+    """Enlarge the multiplets that lack some of the cluster's cMF state, so that it is exact."""
     norb = len(ref.clusters[cluster])
     sector = ref.occupations[cluster]
     reference_state = _Candidates(sector, ref.vectors[cluster][:, None])
-    enlarged = dict(by_spin)
+    enlarged = []
     kept_weight = 0.0
-    for twos, columns in by_spin.items():
-        for component in _spin_components(norb, sum(sector), [reference_state], twos).T:
-            overlaps = component @ columns
-            kept_weight += float(np.linalg.norm(overlaps)) ** 2
-            if np.linalg.norm(component - columns @ overlaps) > 1e-6:
-                enlarged[twos] = np.linalg.qr(np.column_stack([component, columns])).Q
+    for twos in multiplets.spins(norb, sector):
+        top = top_sector(sum(sector), twos)
+        (component,) = _spin_components(norb, sum(sector), [reference_state], twos).T
+        columns = tops[top].vectors if top in tops else np.empty((len(component), 0))
+        overlaps = component @ columns
+        kept_weight += float(np.linalg.norm(overlaps)) ** 2
+        missing = component - columns @ overlaps
+        if np.linalg.norm(missing) > _NEGLIGIBLE_PART:
+            missing -= columns @ (missing @ columns)  # Again, since it may be short.
+            columns = np.column_stack([columns, missing / np.linalg.norm(missing)])
+            enlarged.append(_Candidates(top, columns))
     if kept_weight < 0.5:
         raise InputError(
             f"The truncation removes the reference state of cluster {cluster}; keep more states."
@@ -280,18 +280,28 @@ def _with_reference_state(
 
 
 def _all_members(
-    norb: int, n_electrons: int, by_spin: Mapping[int, np.ndarray]
-) -> Iterator[_Candidates]:
-    """Yield every member of the multiplets as orthonormal columns, sector by sector."""
-    lowest_sz = _lowest_sz_sector(n_electrons)
+    tops: MultipletBasis, local: LocalHamiltonian, cluster: int, n_electrons: int
+) -> Iterator[tuple[ClusterSector, SectorStates]]:
+    """Yield the members of one electron count's multiplets, with `local` diagonal among them."""
+    norb = local.norb
+    is_polarised = np.abs(local.h1[0] - local.h1[1]).max() > _UNPOLARISED
+    irreps = np.zeros(norb, int) if tops.orbsym is None else tops.orbsym[cluster]
     for n_alpha in range(max(n_electrons - norb, 0), min(n_electrons, norb) + 1):
         sector = (n_alpha, n_electrons - n_alpha)
-        members = [
-            multiplets.spin_partners(norb, lowest_sz, by_spin[twos], twos, sector)
-            for twos in multiplets.spins(norb, sector)
-        ]
-        if any(columns.shape[1] for columns in members):
-            yield _Candidates(sector, np.linalg.qr(np.hstack(members)).Q)
+        members = []
+        energies = []
+        for twos in multiplets.spins(norb, sector):
+            top = top_sector(n_electrons, twos)
+            if tops.size((cluster, top)):
+                states = tops[cluster, top]
+                members.append(multiplets.spin_partners(norb, top, states.vectors, twos, sector))
+                energies.append(states.energies)
+        if members and is_polarised:
+            yield (cluster, sector), _diagonalised(local, sector, np.hstack(members), irreps)
+        elif members:
+            order = np.argsort(np.concatenate(energies), kind="stable")
+            vectors = np.hstack(members).take(order, axis=1)
+            yield (cluster, sector), SectorStates(vectors, np.concatenate(energies)[order])
 
 
 def _diagonalised(

@@ -7,6 +7,7 @@
 | The operators that H puts on a cluster, and their matrices | `kinds`, `links` |
 | The cluster's Hamiltonian F_I | `local` |
 | The cluster states | `cluster_basis`; `equal_clusters` share theirs |
+| The lowest states of a large cluster, and operators on many at once | `lowest`, `many_states` |
 | Their irreps, spins and densities | `irreps`, `multiplets`, `state_densities` |
 | A cluster with its bath, for embedded Schmidt truncation | `embedding` |
 

@@ -14,7 +14,8 @@ import numpy as np
 
 from tn_cluster.clusters.basis.equal_clusters import Copy, copies
 from tn_cluster.clusters.basis.irreps import determinant_irreps, eigh_by_irrep, leading_irreps
-from tn_cluster.clusters.basis.local import LocalHamiltonian, SingleExcitations
+from tn_cluster.clusters.basis.local import LocalHamiltonian
+from tn_cluster.clusters.basis.many_states import BlockSigma
 from tn_cluster.clusters.basis.partition import Sector
 from tn_cluster.clusters.basis.sectors import sector_size
 from tn_cluster.clusters.basis.state_densities import state_densities
@@ -49,9 +50,7 @@ class SectorStates:
         if n_determinants <= max(1000, 10 * n_states):
             images = local.dense(sector) @ vectors
         else:
-            images = np.array(
-                [local.apply(SingleExcitations(local.norb, sector, v)) for v in vectors.T]
-            ).T
+            images = BlockSigma(local, sector)(vectors)
         matrix = vectors.T @ images
         return cls(np.ascontiguousarray(vectors), matrix.diagonal().copy(), matrix)
 

@@ -8,6 +8,7 @@
 | The terms, as the kernels read them | `tables`, `contraction` |
 | H between listed product states | `elements`, `sparse_rows`, `expectations` |
 | The first-order interacting space (FOIS) | `columns`, `walk`, `fois`, `tally`, `perturbation` |
+| Operators on many states of a large sector | `many_states` |
 | Product states as integer keys | `packing` |
 
 Equation numbers are those of the TPSCI paper. A `hot_kernel` allocates nothing, so it is given

@@ -228,3 +228,46 @@ def fill_columns(
                 waiting[n_waiting, 1] = operator
                 n_jobs += rank
                 n_waiting += 1
+
+
+@kernel
+def store_columns(
+    tensor: np.ndarray,
+    operators: np.ndarray,
+    first_components: np.ndarray,
+    cutoffs: np.ndarray,
+    first_row: int,
+    bra_start: int,
+    value_start: int,
+    out: OperatorColumns,
+) -> tuple[int, int]:
+    """Do `fill_columns` for the `operators` of one kind, given Γ as (ket, component, bra).
+
+    Returns where the next columns begin.
+    """
+    n_kets, _, n_states = tensor.shape
+    squares = np.empty(n_states)
+    buckets = np.empty(n_states, np.int64)
+    bucket_ends = np.empty(_N_BUCKETS, np.int64)
+    for ket in range(n_kets):
+        for operator in operators:
+            column = (first_row + ket, operator)
+            rank = out.ranks[column]
+            if rank:
+                first = first_components[operator]
+                n_kept = _store_column(
+                    tensor[ket, first : first + rank],
+                    cutoffs[ket, operator],
+                    squares,
+                    buckets,
+                    bucket_ends,
+                    out.bras[bra_start:],
+                    out.norms[bra_start:],
+                    out.values[value_start:],
+                )
+                out.n_bras[column] = n_kept
+                out.bra_starts[column] = bra_start
+                out.value_starts[column] = value_start
+                bra_start += n_kept
+                value_start += n_kept * rank
+    return bra_start, value_start

@@ -13,7 +13,8 @@ from tn_cluster.clusters.basis.cluster_basis import ClusterBasis, ClusterSector
 from tn_cluster.clusters.basis.kinds import KINDS
 from tn_cluster.clusters.basis.links import NO_LINKS, links, reached
 from tn_cluster.clusters.basis.partition import Sector
-from tn_cluster.clusters.kernels.columns import OperatorColumns, fill_columns
+from tn_cluster.clusters.kernels.columns import OperatorColumns, fill_columns, store_columns
+from tn_cluster.clusters.sigma.stored_tensors import StoredTensors, stored_tensors
 from tn_cluster.clusters.sigma.tps_space import StatesInUse, TPSSpace
 from tn_cluster.clusters.terms.clustered_hamiltonian import ClusteredHamiltonian, Operators
 from tn_cluster.runtime.machine import memory
@@ -99,8 +100,13 @@ def screened_columns(
         values=np.empty(n_values),
     )
 
+    requests = [
+        (task.cluster, task.sector, kind, len(task.kets)) for task in tasks for kind in task.kinds
+    ]
+    stored = stored_tensors(clustered_ham, basis, requests)
+
     def fill(i: int) -> None:
-        _fill(clustered_ham, basis, tasks[i], bra_starts[i], value_starts[i], columns)
+        _fill(clustered_ham, basis, stored, tasks[i], bra_starts[i], value_starts[i], columns)
 
     parallel_map(fill, range(len(tasks)))
     rows = np.column_stack([used.numbers for used in in_use]) + first_rows[:-1]
@@ -152,6 +158,7 @@ def _plan_cluster(
 def _fill(
     clustered_ham: ClusteredHamiltonian,
     basis: ClusterBasis,
+    stored: StoredTensors,
     task: _ColumnTask,
     bra_start: int,
     value_start: int,
@@ -161,9 +168,24 @@ def _fill(
     operators = clustered_ham.operators[task.cluster]
     link_tables = [NO_LINKS] * len(KINDS)
     bras = [NO_STATES] * len(KINDS)
-    for kind in task.kinds:
-        link_tables[kind] = links(basis.local[task.cluster].norb, task.sector, kind)
-        bras[kind] = basis[task.cluster, reached(task.sector, kind)].vectors
+    for kind in sorted(task.kinds):
+        tensor = stored.between(task.cluster, task.sector, kind, task.kets)
+        if tensor is None:
+            link_tables[kind] = links(basis.local[task.cluster].norb, task.sector, kind)
+            bras[kind] = basis[task.cluster, reached(task.sector, kind)].vectors
+            continue
+        bra_start, value_start = store_columns(
+            np.ascontiguousarray(tensor.swapaxes(1, 2)),
+            np.flatnonzero(operators.kinds == kind),
+            operators.starts,
+            task.cutoffs,
+            task.first_row,
+            bra_start,
+            value_start,
+            out,
+        )
+    if all(states is NO_STATES for states in bras):
+        return
     fill_columns(
         tuple(link_tables),
         operators.mixing,

@@ -3,16 +3,18 @@
 They are made only between the cluster states that some product states use, and only when needed.
 """
 
+from functools import cache
 from typing import NamedTuple
 
 import numpy as np
 
-from tn_cluster.clusters.basis.cluster_basis import ClusterBasis
+from tn_cluster.clusters.basis.cluster_basis import ClusterBasis, ClusterSector
 from tn_cluster.clusters.basis.kinds import KINDS
 from tn_cluster.clusters.basis.links import NO_LINKS, links, reached
 from tn_cluster.clusters.basis.partition import Sector
 from tn_cluster.clusters.kernels.elements import OperatorTensors, fill_operator_tensors
 from tn_cluster.clusters.sigma.columns import NO_STATES
+from tn_cluster.clusters.sigma.stored_tensors import stored_tensors
 from tn_cluster.clusters.sigma.tps_space import StatesInUse
 from tn_cluster.clusters.terms.clustered_hamiltonian import ClusteredHamiltonian
 from tn_cluster.runtime.machine import memory
@@ -83,29 +85,51 @@ class OperatorTensorPlan:
             for sector, used in in_use.sectors.items()
         }
         basis.prepare(used_bras)
-        bra_vectors = {
-            cluster_sector: basis[cluster_sector].vectors.take(used, axis=1)
-            for cluster_sector, used in used_bras.items()
+        kinds_of = {
+            (task.cluster, task.sector): [
+                kind
+                for kind, mixing in enumerate(self._clustered_ham.operators[task.cluster].mixing)
+                if mixing.size and (task.cluster, reached(task.sector, kind)) in used_bras
+            ]
+            for task in self._ket_sectors
         }
+        requests = [
+            (task.cluster, task.sector, kind, len(task.kets))
+            for task in self._ket_sectors
+            for kind in kinds_of[task.cluster, task.sector]
+        ]
+        stored = stored_tensors(self._clustered_ham, basis, requests)
         values = np.empty(self._n_values)
 
+        @cache
+        def bra_vectors(cluster_sector: ClusterSector) -> np.ndarray:
+            return basis[cluster_sector].vectors.take(used_bras[cluster_sector], axis=1)
+
         def fill(task: _KetSector) -> None:
-            norb = basis.local[task.cluster].norb
-            mixing = self._clustered_ham.operators[task.cluster].mixing
-            bras = tuple(
-                bra_vectors.get((task.cluster, reached(task.sector, kind)), NO_STATES)
-                for kind in range(len(KINDS))
-            )
-            link_tables = tuple(
-                links(norb, task.sector, kind)
-                if bras[kind].size and mixing[kind].size
-                else NO_LINKS
-                for kind in range(len(KINDS))
-            )
+            link_tables = [NO_LINKS] * len(KINDS)
+            bras = [NO_STATES] * len(KINDS)
+            for kind in kinds_of[task.cluster, task.sector]:
+                target = (task.cluster, reached(task.sector, kind))
+                tensor = stored.between(
+                    task.cluster, task.sector, kind, task.kets, used_bras[target]
+                )
+                if tensor is None:
+                    link_tables[kind] = links(basis.local[task.cluster].norb, task.sector, kind)
+                    bras[kind] = bra_vectors(target)
+                else:
+                    values[task.starts[kind] :][: tensor.size] = tensor.swapaxes(0, 1).ravel()
+            if all(states is NO_STATES for states in bras):
+                return
             states = basis[task.cluster, task.sector]
-            kets = states.vectors.take(task.kets, axis=1)
-            images = states.images(task.kets)
-            fill_operator_tensors(link_tables, mixing, kets, images, bras, task.starts, values)
+            fill_operator_tensors(
+                tuple(link_tables),
+                self._clustered_ham.operators[task.cluster].mixing,
+                states.vectors.take(task.kets, axis=1),
+                states.images(task.kets),
+                tuple(bras),
+                task.starts,
+                values,
+            )
 
         def cost(task: _KetSector) -> int:
             return len(task.kets) * basis.size((task.cluster, task.sector))

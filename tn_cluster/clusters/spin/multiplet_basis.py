@@ -6,13 +6,13 @@ same for both spins.
 
 from collections.abc import Iterable, Sequence
 from dataclasses import dataclass
-from typing import NamedTuple, Self
+from typing import NamedTuple
 
 import numpy as np
 
 from tn_cluster.clusters.basis import multiplets
 from tn_cluster.clusters.basis.cluster_basis import ClusterBasis, ClusterSector, SectorStates
-from tn_cluster.clusters.basis.irreps import eigh_by_irrep, leading_irreps
+from tn_cluster.clusters.basis.irreps import eigh_by_irrep
 from tn_cluster.clusters.basis.partition import FockConfiguration, Partition, Sector
 from tn_cluster.clusters.basis.sectors import sector_size
 
@@ -27,20 +27,6 @@ class TopProduct(NamedTuple):
 @dataclass(frozen=True, eq=False)
 class MultipletBasis(ClusterBasis):
     """The multiplets of all clusters. They start as the eigenstates of the F_I."""
-
-    @classmethod
-    def within(cls, basis: ClusterBasis) -> Self:
-        """Take the multiplets of a truncated basis that keeps them whole."""
-        blocks = {}
-        for (cluster, sector), states in basis.blocks.items():
-            if sector[0] < sector[1]:
-                continue
-            raised = multiplets.raising(basis.local[cluster].norb, sector) @ states.vectors
-            matrix = states.between(np.arange(len(states.energies)))
-            tops = _top_eigenstates(matrix, raised.T @ raised, basis.irreps((cluster, sector)))
-            if len(tops.energies):
-                blocks[cluster, sector] = SectorStates(states.vectors @ tops.vectors, tops.energies)
-        return cls(basis.local, blocks, truncated=True, orbsym=basis.orbsym)
 
     def size(self, cluster_sector: ClusterSector) -> int:
         if self.truncated:
@@ -93,15 +79,3 @@ def leading_multiplets(
 def top_sector(n_electrons: int, spin: int) -> Sector:
     """Find the sector of a multiplet's top member. It has 2Sz = `spin`."""
     return (n_electrons + spin) // 2, (n_electrons - spin) // 2
-
-
-def _top_eigenstates(
-    matrix: np.ndarray, s_minus_plus: np.ndarray, irreps: np.ndarray
-) -> SectorStates:
-    """Diagonalise `matrix` among the states that S₊ destroys. Otherwise S₋S₊ is at least 2."""
-    eigenvalues, eigenvectors = eigh_by_irrep(s_minus_plus, irreps)
-    tops = eigenvectors[:, eigenvalues < 0.5]
-    if not tops.size:
-        return SectorStates(tops, np.empty(0))
-    energies, rotation = eigh_by_irrep(tops.T @ matrix @ tops, leading_irreps(tops, irreps))
-    return SectorStates(tops @ rotation, energies)

@@ -18,6 +18,9 @@ from numba.extending import intrinsic
 TILE_HEIGHT = 8 if "+avx512f" in get_host_cpu_features() else 4
 """So many sums of eight doubles fill eight vector registers, which keeps the processor busy."""
 
+TILE_WIDTH = 2 * TILE_HEIGHT
+"""Sums of this many doubles, `TILE_HEIGHT` of them, take half of the vector registers."""
+
 _Intrinsic = tuple[Signature, Callable[..., object]] | None
 
 
@@ -195,6 +198,74 @@ def sum_of_outer_products(
 
     span = types.UniTuple(types.int64, 2)
     return types.void(width, height, pairs, span, left, right, out, types.int64), generate
+
+
+@intrinsic(prefer_literal=True)
+def sum_of_picked_products(
+    _typing: object,
+    width: types.Integer,
+    height: types.Integer,
+    pairs: types.Array,
+    picks: types.Array,
+    left: types.Array,
+    right: types.Array,
+    out: types.Array,
+) -> _Intrinsic:
+    """Set out[i × width + j] = Σ_x left[pairs[x, 0] + picks[i]] × right[pairs[x, 1] + j].
+
+    i runs below the literal `height`, and x over all of `pairs`. They and `picks` hold int64.
+    """
+    if not isinstance(width, types.IntegerLiteral) or not isinstance(height, types.IntegerLiteral):
+        return None
+
+    def generate(
+        context: BaseContext,
+        builder: ir.IRBuilder,
+        signature: Signature,
+        values: Sequence[ir.Value],
+    ) -> object:
+        lanes = _Lanes(width.literal_value, context, builder, signature, values)
+        number = ir.IntType(64)
+        totals = lanes.zeroed(height.literal_value)
+        picks = [builder.load(lanes.element(3, number(i))) for i in range(len(totals))]
+        with cgutils.for_range(builder, lanes.shapes[2][0]) as loop:
+            pair = builder.mul(loop.index, number(2))
+            in_left = builder.load(lanes.element(2, pair))
+            row = lanes.load(5, builder.load(lanes.element(2, builder.add(pair, number(1)))))
+            for pick, total in zip(picks, totals, strict=True):
+                lanes.add_outer_product(4, builder.add(in_left, pick), row, [total])
+        for i, total in enumerate(totals):
+            lanes.store(builder.load(total), 6, number(i * width.literal_value))
+        return context.get_dummy_value()
+
+    return types.void(width, height, pairs, picks, left, right, out), generate
+
+
+@intrinsic(prefer_literal=True)
+def prefetch(
+    _typing: object, width: types.Integer, vector: types.Array, start: types.Integer
+) -> _Intrinsic:
+    """Start to bring vector[start + j] into the cache. It may lie past the end."""
+    if not isinstance(width, types.IntegerLiteral):
+        return None
+
+    def generate(
+        context: BaseContext,
+        builder: ir.IRBuilder,
+        signature: Signature,
+        values: Sequence[ir.Value],
+    ) -> object:
+        lanes = _Lanes(width.literal_value, context, builder, signature, values)
+        number = ir.IntType(32)
+        kind = ir.FunctionType(ir.VoidType(), [cgutils.voidptr_t, number, number, number])
+        function = builder.module.declare_intrinsic("llvm.prefetch", [cgutils.voidptr_t], kind)
+        for line in range(0, width.literal_value, 8):
+            element = lanes.element(1, builder.add(values[2], values[2].type(line)))
+            address = builder.bitcast(element, cgutils.voidptr_t)
+            builder.call(function, [address, number(0), number(3), number(1)])  # Data, to read.
+        return context.get_dummy_value()
+
+    return types.void(width, vector, types.int64), generate
 
 
 class _Lanes:

@@ -23,6 +23,7 @@ def compile_tps():
     reference = tnc.cmf(irregular_hydrogens(6), CLUSTERS)
     tnc.rdm2(tnc.tpsci(reference, 1e-4))
     tnc.tpsci(reference, 1e-4, nroots=2)
+    tnc.tpsci(reference, 1e-4, grow=True)
     tnc.cepa(reference)
     tnc.find_clusters(reference.hamiltonian)
     compile_spin()

@@ -26,7 +26,7 @@ ORDER = {
         "interfaces",
     ],
     "runtime": ["errors", "checks finite", "davidson", "machine results", "storage"],
-    "clusters": ["kernels", "basis", "terms", "sigma", "spin"],
+    "clusters": ["kernels", "basis", "terms", "sigma", "spin", "growth"],
     "network": [
         "kernels tensors",
         "blocks",

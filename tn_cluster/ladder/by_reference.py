@@ -30,6 +30,7 @@ from tn_cluster.tps.problem import ClusterProblem, Solution, TrialVectors
 from tn_cluster.tps.pt2.limits import INTRUDER, describe_intruder
 from tn_cluster.tps.rungs.common_space import RungSolver, common_fois
 from tn_cluster.tps.selection.scouting import LOOSEST_EPS
+from tn_cluster.tps.selection.seeding import grown_for_first_order
 from tn_cluster.tps.selection.selected_ci import Thresholds
 
 _SCREEN = 1e-9
@@ -58,6 +59,7 @@ def reference_rungs(
 ) -> Rungs:
     """Find the rungs by "pt2" or "cepa". An error is mostly what the last order has added."""
     ham = cast(ReducedHamiltonian, problem.clustered_ham)
+    problem = grown_for_first_order(problem, manifold.top.fock)
     # 1. First order: H between the couplings of the reference's multiplets.
     spaces = [manifold.model_space(spin) for spin in manifold.spins]
     trials = [TrialVectors(problem.basis, space, np.eye(space.dim)) for space in spaces]

@@ -44,12 +44,16 @@ class LadderStep(NamedTuple):
     excess: float
 
 
-def scout_for(manifold: Manifold, problem: ClusterProblem, rung: int) -> Scout:
-    """Set up the search for the lowest states of one rung's spin, of any irrep."""
+def target_of(manifold: Manifold, rung: int) -> Target:
+    """Name the lowest states of one rung's spin, of any irrep."""
     spin = manifold.spins[rung]
     ham = with_room_for_spin(manifold.reference.hamiltonian, spin)
-    target = Target.of(ham, spin, "any", manifold.nroots[rung])
-    return Scout(problem.clustered_ham, problem.basis, [manifold.top.fock], target, penalty=None)
+    return Target.of(ham, spin, "any", manifold.nroots[rung])
+
+
+def scout_for(manifold: Manifold, problem: ClusterProblem, rung: int) -> Scout:
+    """Set up the search for those."""
+    return Scout(*problem, [manifold.top.fock], target_of(manifold, rung), penalty=None)
 
 
 def gap_tolerance(tolerance: float | None, span: float, is_large: bool) -> float:
@@ -91,14 +95,18 @@ def tpsci_steps(
     """Yield the ladder at ever smaller ε."""
     # 1. Look for the lowest states of each spin, and join their tuples.
     progress.announce("scouting")
-    scouts = [scout_for(manifold, problem, rung) for rung in range(len(manifold.spins))]
-    scouted = [scout.contenders(Thresholds.of(TIGHTEST_EPS)) for scout in scouts]
-    trials = in_common_space([contenders.solution.as_trial() for contenders in scouted])
+    scouted = []
+    for rung in range(len(manifold.spins)):
+        scout = scout_for(manifold, problem, rung)
+        scouted.append(scout.contenders(Thresholds.of(TIGHTEST_EPS)))
+        problem = problem._replace(basis=scouted[-1].solution.basis)  # It may have grown.
+    trials = [each.solution.as_trial()._replace(basis=problem.basis) for each in scouted]
+    trials = in_common_space(trials)
     headrooms = np.array([contenders.headroom for contenders in scouted])
     has_rivals = sum(len(trial.vectors) for trial in trials) > sum(manifold.nroots)
 
     ham = cast(ReducedHamiltonian, problem.clustered_ham)
-    is_isolated = scouts[0].has_coupled_ions and not has_rivals
+    is_isolated = scout.has_coupled_ions and not has_rivals
     series = Tightening(ham, manifold.nroots, _FIRST_EPS, is_isolated, executor)
     is_small = manifold.reference.hamiltonian.norb <= SMALL_SYSTEM
     earlier_limits = None
@@ -149,6 +157,7 @@ class _WantedRoots(NamedTuple):
     corrections: np.ndarray
     limits: np.ndarray
     errors: np.ndarray  # Of the limits,
+    outside: np.ndarray  # the part of them that a growing basis has left outside,
     crossings: np.ndarray  # and how far below them a rival may yet fall.
 
     @classmethod
@@ -159,7 +168,7 @@ class _WantedRoots(NamedTuple):
             rivals = np.delete(estimate.energies - estimate.errors, roots)
             crossings = np.maximum(estimate.energies - rivals.min(initial=np.inf), 0)
             by_root = [ranking.energies, ranking.corrections, estimate.energies, estimate.errors]
-            columns.append(np.array([*by_root, crossings])[:, roots])
+            columns.append(np.array([*by_root, estimate.outside, crossings])[:, roots])
         return cls._make(np.hstack(columns))
 
 
@@ -173,6 +182,9 @@ def _gap_errors(roots: _WantedRoots, earlier_limits: np.ndarray | None) -> np.nd
         _SHARE_OF_CORRECTION * differences(roots.corrections),
     ]
     errors = np.max(shares, axis=0) + np.maximum.outer(roots.crossings, roots.crossings)
+    # What lies outside the basis cancels in a gap about as well as the correction does.
+    uncancelled = differences(roots.corrections) / max(roots.corrections.max(), 1e-300)
+    errors += uncancelled * roots.outside.mean()
     return np.minimum(errors, np.add.outer(roots.errors, roots.errors)).max(axis=1)
 
 

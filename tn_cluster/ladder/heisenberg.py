@@ -29,13 +29,7 @@ class HeisenbergFit(NamedTuple):
 def fit_heisenberg(manifold: Manifold, rungs: Sequence[Rung]) -> HeisenbergFit:
     """Fit E₀ and every J to the rungs that were solved whole."""
     pairs = list(combinations(manifold.centres, 2))
-    products = SpinProducts(manifold.cluster_spins.tolist())
-    fock = np.array(manifold.top.fock, np.int8)
-    # For each rung, the operators that E₀ and each J multiply, as (parameter, path, path).
-    operators = [
-        np.array([np.eye(count), *(-2 * products.matrix(fock, spin, *pair) for pair in pairs)])
-        for spin, count in zip(manifold.spins, manifold.counts, strict=True)
-    ]
+    operators = _operators(manifold)
 
     origin = min(rung.energies[0] for rung in rungs)
     design = []
@@ -66,3 +60,32 @@ def fit_heisenberg(manifold: Manifold, rungs: Sequence[Rung]) -> HeisenbergFit:
         residual=float(WAVENUMBERS_PER_HARTREE * residual),
         levels=tuple(origin + of_rung for of_rung in levels),
     )
+
+
+def coupling_errors(manifold: Manifold, gap_errors: np.ndarray) -> dict[tuple[int, int], float]:
+    """Find the most that each fitted J changes, in cm⁻¹, if the gaps move within their errors.
+
+    Each rung then lies within half its error of a common shift, which J does not feel.
+    """
+    fitted = np.flatnonzero(manifold.is_whole)
+    by_rung = _operators(manifold)
+    operators = [by_rung[rung] for rung in fitted]
+    design = np.vstack([of_rung.reshape(len(of_rung), -1).T for of_rung in operators])
+    ends = np.cumsum([of_rung[0].size for of_rung in operators])
+    slopes = np.split(np.linalg.pinv(design, rcond=1e-9), ends[:-1], axis=1)
+    errors = np.zeros(design.shape[1])
+    for of_rung, slope, error in zip(operators, slopes, gap_errors[fitted], strict=True):
+        errors += np.linalg.norm(slope.reshape(of_rung.shape), "nuc", axis=(1, 2)) * error / 2
+    pairs = combinations(manifold.centres, 2)
+    return dict(zip(pairs, (WAVENUMBERS_PER_HARTREE * errors[1:]).tolist(), strict=True))
+
+
+def _operators(manifold: Manifold) -> list[np.ndarray]:
+    """For each rung, give the operators that E₀ and each J multiply, as (parameter, path, path)."""
+    pairs = list(combinations(manifold.centres, 2))
+    products = SpinProducts(manifold.cluster_spins.tolist())
+    fock = np.array(manifold.top.fock, np.int8)
+    return [
+        np.array([np.eye(count), *(-2 * products.matrix(fock, spin, *pair) for pair in pairs)])
+        for spin, count in zip(manifold.spins, manifold.counts, strict=True)
+    ]

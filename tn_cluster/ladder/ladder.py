@@ -6,7 +6,7 @@ from concurrent.futures import Executor
 
 from tn_cluster.hamiltonian import Hamiltonian
 from tn_cluster.ladder.by_reference import reference_rungs
-from tn_cluster.ladder.by_tpsci import tpsci_rungs
+from tn_cluster.ladder.by_tpsci import target_of, tpsci_rungs
 from tn_cluster.ladder.doubts import doubts
 from tn_cluster.ladder.heisenberg import fit_heisenberg
 from tn_cluster.ladder.manifold import Manifold
@@ -18,7 +18,8 @@ from tn_cluster.runtime.machine.threads import threaded
 from tn_cluster.runtime.results.progress import Progress
 from tn_cluster.tps.cmf.open_shell import restricted_open_shell
 from tn_cluster.tps.cmf.result import CMFResult
-from tn_cluster.tps.problem import checked_reference, spin_adapted_problem
+from tn_cluster.tps.problem import checked_reference, has_large_cluster, spin_adapted_problem
+from tn_cluster.tps.selection.seeding import seeded
 from tn_cluster.tps.truncation import Truncation
 
 METHODS = ("tpsci", "pt2", "cepa", "dmrg")
@@ -106,7 +107,10 @@ def spin_ladder(
     # 2. The lowest states of each spin.
     with threaded(), Progress("Spin ladder", progbar) as progress:
         progress.announce("cluster operators")
-        problem = spin_adapted_problem(reference, truncation)
+        grows = truncation is None and has_large_cluster(reference)
+        problem = spin_adapted_problem(reference, truncation, grows=grows)
+        targets = [target_of(manifold, rung) for rung in range(len(manifold.spins))]
+        problem = seeded(problem, [manifold.top.fock], targets)
         if method == "tpsci":
             ladder = tpsci_rungs(manifold, problem, tolerance, executor, progress)
         elif method == "dmrg":

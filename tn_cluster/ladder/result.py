@@ -15,6 +15,8 @@ from tn_cluster.clusters.spin.coupled_space import CoupledSpace
 from tn_cluster.clusters.spin.spin_products import spin_correlations
 from tn_cluster.hamiltonian import Hamiltonian, Orbitals
 from tn_cluster.hamiltonian.target import with_room_for_spin
+from tn_cluster.ladder.heisenberg import coupling_errors
+from tn_cluster.ladder.manifold import Manifold
 from tn_cluster.ladder.rung import WAVENUMBERS_PER_HARTREE
 from tn_cluster.mps.result import DMRGResult
 from tn_cluster.network.measure.irreps import measured_irrep
@@ -47,9 +49,12 @@ class ExchangeCouplings(dict[tuple[int, int], float]):
     residual : float
         How far the ladder's effective Hamiltonian lies from this model, in cm⁻¹: the root mean
         square over its multiplets.
+    errors : dict
+        The error bar of each J: the most that the fit changes if the gaps move within their errors.
     """
 
     residual: float
+    errors: dict[tuple[int, int], float]
 
     def __repr__(self) -> str:
         return f"{_couplings_text(self)}, residual {self.residual:.2f} cm⁻¹"
@@ -131,6 +136,7 @@ class SpinLadder(Result):
     def couplings(self) -> ExchangeCouplings:
         couplings = ExchangeCouplings(self._couplings)
         couplings.residual = self._residual
+        couplings.errors = coupling_errors(Manifold.of(self.reference, self.spins), self.errors)
         return couplings
 
     @property

@@ -13,6 +13,9 @@ from tn_cluster.clusters.basis.irreps import leading_irreps
 from tn_cluster.clusters.basis.kinds import IDENTITY, KINDS
 from tn_cluster.clusters.basis.links import reached
 from tn_cluster.clusters.basis.partition import FockConfiguration, Partition, Sector
+from tn_cluster.clusters.growth.expansion import grown, outside_energies
+from tn_cluster.clusters.growth.seed import is_too_large
+from tn_cluster.clusters.growth.sources import Roots
 from tn_cluster.clusters.sigma.denominators import mean_field_energies
 from tn_cluster.clusters.sigma.fois import FOIS, build_fois
 from tn_cluster.clusters.sigma.targets import Sampling
@@ -72,17 +75,20 @@ def mean_field_problem(
     focks: tuple[FockConfiguration, ...] = (),
     truncation: Truncation | None = None,
     earlier: "Solution | None" = None,
+    grows: bool = False,
 ) -> ClusterProblem:
     """Split H over the clusters, and define the cluster states: step 1 of the TPSCI paper.
 
     H is normal-ordered against `ref` (eq. 5), and the cluster states are the eigenstates of each
     cluster's mean-field operator F_I. `focks` are further Fock configurations that a run starts
-    from, and `earlier` is the solution that it restarts from.
+    from, and `earlier` is the solution that it restarts from. A basis that `grows` starts empty:
+    see `selection/seeding.py`.
     """
     table = term_table(ref.hamiltonian, ref.clusters, ref.densities, ref._spin_field)
     orbsym = _cluster_orbsym(ref)
-    if truncation is None:
-        basis = _complete_basis(ref, table, focks, orbsym)
+    if truncation is None or grows:
+        basis = _eigenbasis(ref, table, orbsym)
+        basis = _emptied(basis) if grows else _checked(basis, (ref.occupations, *focks))
         return ClusterProblem(clustered_hamiltonian(table), basis)
     clustered_ham = clustered_hamiltonian(table)
     if earlier is None:
@@ -93,16 +99,20 @@ def mean_field_problem(
 
 
 def spin_adapted_problem(
-    ref: CMFResult, truncation: Truncation | None = None, earlier: "Solution | None" = None
+    ref: CMFResult,
+    truncation: Truncation | None = None,
+    earlier: "Solution | None" = None,
+    grows: bool = False,
 ) -> ClusterProblem:
     """Do the same in the reduced form, with whole multiplets in the spin-averaged field."""
     table = term_table(ref.hamiltonian, ref.clusters, spin_averaged_densities(ref))
     orbsym = _cluster_orbsym(ref)
-    if truncation is None:
+    basis: ClusterBasis
+    if truncation is None or grows:
         top = reference_multiplets(ref)
         anchors = dict(zip(enumerate(top.fock), top.vectors, strict=True))
         basis = MultipletBasis(table.local, anchors=anchors, orbsym=orbsym)
-        _require_first_sectors(basis, (top.fock,))
+        basis = _emptied(basis) if grows else _checked(basis, (top.fock,))
     elif earlier is None:
         basis = truncation.multiplet_basis(ref, table.local, [ref.occupations], orbsym)
     else:
@@ -121,26 +131,32 @@ def reference_multiplets(ref: CMFResult) -> TopProduct:
     return leading_multiplets(ref.clusters, ref.occupations, ref.vectors)
 
 
-def _complete_basis(
-    ref: CMFResult,
-    table: TermTable,
-    focks: tuple[FockConfiguration, ...],
-    orbsym: tuple[np.ndarray, ...] | None,
+def has_large_cluster(ref: CMFResult) -> bool:
+    """Whether some cluster is too large to keep whole, so that the basis grows by default."""
+    clusters = zip(ref.clusters, ref.occupations, strict=True)
+    return any(is_too_large(len(orbitals), sum(sector)) for orbitals, sector in clusters)
+
+
+def _eigenbasis(
+    ref: CMFResult, table: TermTable, orbsym: tuple[np.ndarray, ...] | None
 ) -> ClusterBasis:
-    """Make the basis of all cluster states, if the sectors that H reaches at once fit in memory."""
+    """Make the basis of all cluster states."""
     is_unpolarised = all(np.abs(local.h1[0] - local.h1[1]).max() < 1e-10 for local in table.local)
     has_equal_spins = all(n_alpha == n_beta for n_alpha, n_beta in ref.occupations)
-    basis = ClusterBasis(
+    return ClusterBasis(
         table.local,
         anchors=dict(zip(enumerate(ref.occupations), ref.vectors, strict=True)),
         mirrored=is_unpolarised and has_equal_spins and ref._spin_field is None,
         orbsym=orbsym,
     )
-    _require_first_sectors(basis, (ref.occupations, *focks))
-    return basis
 
 
-def _require_first_sectors(basis: ClusterBasis, focks: tuple[FockConfiguration, ...]) -> None:
+def _emptied(basis: ClusterBasis) -> ClusterBasis:
+    return replace(basis, truncated=True, grows=True)
+
+
+def _checked(basis: ClusterBasis, focks: tuple[FockConfiguration, ...]) -> ClusterBasis:
+    """Return a complete basis, if the sectors that H reaches at once fit in memory."""
     kinds = range(len(KINDS)) if len(basis.local) > 1 else [IDENTITY]
     basis.require(
         (cluster, reached(sector, kind))
@@ -148,6 +164,7 @@ def _require_first_sectors(basis: ClusterBasis, focks: tuple[FockConfiguration, 
         for cluster, sector in enumerate(fock)
         for kind in kinds
     )
+    return basis
 
 
 def keeps_declared_irreps(ref: CMFResult) -> bool:
@@ -218,6 +235,18 @@ class Solution:
     def trimmed(self, weight: float = 0.0) -> Self:
         """Drop the product states whose |c|² is at most `weight` in every root."""
         (rows,) = np.nonzero((self.space.weights(self.vectors) > weight).any(axis=0))
+        return self._of_rows(rows)
+
+    def within_sectors_of(self, basis: ClusterBasis) -> Self:
+        """Drop the product states that have a sector in which `basis` has no states."""
+        focks = self.space.focks
+        is_held = [
+            all(basis.size((cluster, tuple(sector))) for cluster, sector in enumerate(fock))
+            for fock in self.space.occupations[focks.firsts].tolist()
+        ]
+        return self._of_rows(np.flatnonzero(np.array(is_held)[focks.labels]))
+
+    def _of_rows(self, rows: np.ndarray) -> Self:
         vectors = self.vectors.take(self.space.columns(rows), axis=1)
         return replace(self, space=self.space[rows], vectors=vectors)
 
@@ -242,6 +271,16 @@ class Solution:
         if partitioning == "mp":  # Eq. 18: Σ_I ⟨Ψ|F_I|Ψ⟩.
             return mean_field_energies(self.basis, self.space, self.vectors)
         return self.energies - clustered_ham.table.constant  # Eq. 17: the variational energy.
+
+    def with_grown_basis(self, clustered_ham: ClusteredHamiltonian, eps: float) -> Self:
+        """Let a basis that grows take the cluster states that H makes of these roots, down to ε."""
+        roots = Roots(self.space, self.vectors)
+        return replace(self, basis=grown(clustered_ham.table, self.basis, [roots], eps))
+
+    def outside_energies(self, clustered_ham: ClusteredHamiltonian, eps: float) -> np.ndarray:
+        """Estimate how far each root would fall if a truncated basis had all its states."""
+        roots = Roots(self.space, self.vectors)
+        return outside_energies(clustered_ham.table, self.basis, [roots], eps)
 
     def as_trial(self) -> TrialVectors:
         """The roots as the start of another run."""

@@ -6,7 +6,7 @@ the mean-field operator F_I is diagonalised among the members.
 """
 
 from collections.abc import Iterator, Mapping, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from typing import NamedTuple, Self
 
 import numpy as np
@@ -61,6 +61,7 @@ class Truncation:
     max_energy: float | None
     max_charge: int | None
     schmidt: float | None
+    grown: bool = field(default=False, repr=False)  # Whether `max_states` are of a grown basis.
 
     @classmethod
     def of(

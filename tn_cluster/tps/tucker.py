@@ -10,6 +10,8 @@ from typing import NamedTuple
 import numpy as np
 
 from tn_cluster.clusters.basis.cluster_basis import ClusterBasis, ClusterSector, SectorStates
+from tn_cluster.clusters.growth.expansion import grown
+from tn_cluster.clusters.growth.sources import Roots
 from tn_cluster.clusters.sigma.tps_space import TPSSpace
 from tn_cluster.clusters.sigma.unfolding import Unfolding
 from tn_cluster.clusters.terms.clustered_hamiltonian import ClusteredHamiltonian
@@ -35,25 +37,31 @@ def hosvd(
     solution: Solution,
     thresholds: Thresholds,
     partitioning: str,
+    next_eps: float,
     diis: "DensityDIIS | None" = None,
 ) -> ClusterBasis:
-    """Return the Tucker basis of a solution that was selected at `thresholds`."""
+    """Return the Tucker basis of a solution that was selected at `thresholds`.
+
+    A basis that grows first takes the states that a run at `next_eps` may need.
+    """
+    corrected = first_order_roots(clustered_ham, solution, thresholds, partitioning)
+    basis = grown(clustered_ham.table, solution.basis, [corrected], next_eps)
     # Eq. 24 and 25: each cluster's reduced density matrix, sector by sector.
-    densities = cluster_densities(clustered_ham, solution, thresholds, partitioning)
+    densities = densities_of(basis, *corrected)
     if diis is not None:
-        densities = diis.extrapolated(solution.basis, densities)
+        densities = diis.extrapolated(basis, densities)
     # Eq. 21 to 23: its eigenvectors are the Tucker factor U, and the new cluster states.
     floor = max(10 * _FIRST_ORDER_WEIGHT * thresholds.select, SMALLEST_WEIGHT)
-    return rotated_basis(solution.basis, densities, floor)
+    return rotated_basis(basis, densities, floor)
 
 
-def cluster_densities(
+def first_order_roots(
     clustered_ham: ClusteredHamiltonian,
     solution: Solution,
     thresholds: Thresholds,
     partitioning: str,
-) -> ClusterDensities:
-    """Find the densities of the variational vectors plus their first-order corrections.
+) -> Roots:
+    """Add their first-order corrections to the variational vectors, with a norm of 1 in all.
 
     The corrections bring in the states that a tighter run will need, so a loose run is enough.
     """
@@ -66,7 +74,7 @@ def cluster_densities(
     corrected = solution.joined(fois)
     vectors = corrected.vectors
     vectors /= np.linalg.norm(vectors, axis=1, keepdims=True) * len(vectors) ** 0.5
-    return densities_of(solution.basis, corrected.space, vectors)
+    return Roots(corrected.space, vectors)
 
 
 def densities_of(basis: ClusterBasis, space: TPSSpace, vectors: np.ndarray) -> ClusterDensities:

@@ -96,6 +96,8 @@ class ClusterBasis:
         Whether the states of (nβ, nα) are those of (nα, nβ) with every spin flipped.
     orbsym : tuple of ndarray, optional
         The irreps of each cluster's orbitals. With them, every state has one irrep.
+    grows : bool
+        Whether a truncated basis gains the states that H asks for: see `clusters/growth`.
     """
 
     local: tuple[LocalHamiltonian, ...]
@@ -104,6 +106,7 @@ class ClusterBasis:
     truncated: bool = False
     mirrored: bool = False
     orbsym: tuple[np.ndarray, ...] | None = None
+    grows: bool = False
     _densities: dict[ClusterSector, np.ndarray] = field(default_factory=dict, init=False)
 
     def __getitem__(self, cluster_sector: ClusterSector) -> SectorStates:

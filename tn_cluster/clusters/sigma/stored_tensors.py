@@ -183,7 +183,7 @@ def _ends(key: TensorKey) -> tuple[ClusterSector, ClusterSector]:
 def _is_large(basis: ClusterBasis, key: TensorKey) -> bool:
     norb = basis.local[key[0]].norb
     sizes = (sector_size(norb, sector) for _, sector in _ends(key))
-    is_fixed = basis.truncated and not getattr(basis, "grows", False)
+    is_fixed = basis.truncated and not basis.grows
     return is_fixed and max(sizes) >= FEWEST_DETERMINANTS
 
 

@@ -5,12 +5,18 @@ import numpy as np
 from tn_cluster.clusters.basis.cluster_basis import ClusterBasis, ClusterSector, SectorStates
 from tn_cluster.hamiltonian import Hamiltonian
 from tn_cluster.hamiltonian.target import Target
-from tn_cluster.runtime.errors import InputError
+from tn_cluster.runtime.errors import InputError, MemoryBudgetError
 from tn_cluster.runtime.results.labels import StateLabel
 from tn_cluster.tps.cmf.cmf import cmf
 from tn_cluster.tps.cmf.refusal import describe_target
 from tn_cluster.tps.cmf.result import CMFResult
-from tn_cluster.tps.problem import ClusterProblem, checked_reference, mean_field_problem
+from tn_cluster.tps.problem import (
+    ClusterProblem,
+    checked_reference,
+    has_large_cluster,
+    mean_field_problem,
+)
+from tn_cluster.tps.selection.seeding import grown_for_first_order, seeded
 
 _DEGENERATE = 1e-7
 
@@ -38,8 +44,18 @@ def wanted_reference(
 
 
 def single_reference_problem(ref: CMFResult) -> ClusterProblem:
-    """Set up H and the cluster basis, with each cMF state first in its sector, lowest or not."""
-    clustered_ham, basis = mean_field_problem(ref)
+    """Set up H and the cluster basis, with each cMF state first in its sector, lowest or not.
+
+    The basis is whole if that fits in memory, and is grown for the first order if not.
+    """
+    try:
+        clustered_ham, basis = mean_field_problem(ref)
+    except MemoryBudgetError:
+        if not has_large_cluster(ref):
+            raise
+        problem = mean_field_problem(ref, grows=True)
+        problem = seeded(problem, [ref.occupations], [Target.of(ref.hamiltonian, wfnsym="any")])
+        return grown_for_first_order(problem, ref.occupations)
     reference_sectors = list(enumerate(ref.occupations))
     basis.prepare(reference_sectors)
     reordered = {}

@@ -8,6 +8,8 @@ from typing import cast
 import numpy as np
 
 from tn_cluster.clusters.basis.cluster_basis import ClusterBasis
+from tn_cluster.clusters.growth.expansion import grown
+from tn_cluster.clusters.growth.sources import Roots
 from tn_cluster.clusters.sigma.fois import FOIS
 from tn_cluster.clusters.sigma.projected import row_weights
 from tn_cluster.clusters.sigma.tps_space import TPSSpace
@@ -16,6 +18,7 @@ from tn_cluster.clusters.spin.elements import TupleElements
 from tn_cluster.clusters.spin.fois import SpinGroup, build_coupled_fois
 from tn_cluster.clusters.spin.projected import CoupledMatrix
 from tn_cluster.clusters.spin.reduced_hamiltonian import ReducedHamiltonian
+from tn_cluster.clusters.terms.clustered_hamiltonian import ClusteredHamiltonian
 from tn_cluster.tps import tucker
 from tn_cluster.tps.problem import Solution, TrialVectors
 from tn_cluster.tps.selection.eigensolver import Eigensolver
@@ -51,14 +54,18 @@ def in_common_space(trials: Sequence[TrialVectors]) -> list[TrialVectors]:
 class RungSolver:
     """Diagonalises H for each rung. The elements between the tuples are made once for all."""
 
-    def __init__(self, ham: ReducedHamiltonian) -> None:
+    def __init__(self, ham: ClusteredHamiltonian) -> None:
         self._ham = ham
         self._n_tuples = 1
         self._n_elements = 0.0  # Of the last space that was exact.
 
     def solved(self, trials: Sequence[TrialVectors], residual: float) -> list[Solution]:
         """Find one root for each trial vector."""
+        ham = self._ham
         basis, tuples, _ = trials[0]
+        if not isinstance(ham, ReducedHamiltonian):  # One rung, of any spin.
+            (trial,) = trials
+            return [Eigensolver(ham, basis, None, len(trial.vectors)).solved(trial, residual)]
         expected = self._n_elements * (len(tuples) / self._n_tuples) ** _GROWTH_POWER
         is_screened = expected > max(MOST_EXACT_ELEMENTS, _FEWEST_ELEMENTS_PER_TUPLE * len(tuples))
         norms = np.vstack([trial.space.weights(trial.vectors) for trial in trials]) ** 0.5
@@ -68,7 +75,7 @@ class RungSolver:
 
         def new_matrix(irrep: int) -> CoupledMatrix:
             if irrep not in by_irrep:
-                by_irrep[irrep] = TupleElements(self._ham, basis, is_screened)
+                by_irrep[irrep] = TupleElements(ham, basis, is_screened)
                 by_irrep[irrep].extend_to(tuples[irreps == irrep], magnitudes[irreps == irrep])
             return CoupledMatrix(by_irrep[irrep])
 
@@ -85,7 +92,7 @@ class RungSolver:
 
 
 def common_fois(
-    ham: ReducedHamiltonian,
+    ham: ClusteredHamiltonian,
     rungs: Sequence[Solution],
     partitioning: str,
     *,
@@ -95,6 +102,12 @@ def common_fois(
     executor: Executor | None = None,
 ) -> list[FOIS]:
     """Do `Solution.fois` for all rungs in one pass. A tuple is listed if any root selects it."""
+    if not isinstance(ham, ReducedHamiltonian):  # One rung, of any spin.
+        (rung,) = rungs
+        fois = rung.fois(
+            ham, partitioning, screen=screen, select=select, coupling=coupling, executor=executor
+        )
+        return [fois]
     groups = [
         SpinGroup(
             cast(CoupledSpace, rung.space), rung.vectors, rung.zeroth_order(ham, partitioning)
@@ -114,21 +127,28 @@ def common_fois(
 
 
 def reselected(
-    rungs: Sequence[Solution], foises: Sequence[FOIS], eps: float, floor: float
+    ham: ClusteredHamiltonian,
+    rungs: Sequence[Solution],
+    foises: Sequence[FOIS],
+    eps: float,
+    floor: float,
 ) -> list[TrialVectors]:
     """Rotate the first-order roots to their common Tucker basis, and keep the tuples above `eps`.
 
     The density of a multiplet is summed over its members, so multiplets stay whole. Natural states
     with a weight below `floor` are not trusted.
     """
-    old_basis = rungs[0].basis
+    corrected_rungs = [rung.joined(fois) for rung, fois in zip(rungs, foises, strict=True)]
+    roots = [Roots(each.space, each.vectors) for each in corrected_rungs]
+    old_basis = grown(ham.table, rungs[0].basis, roots, eps)
     n_roots = sum(len(rung.energies) for rung in rungs)
     densities: tucker.ClusterDensities = {}
     leading_parts = []
-    for rung, fois in zip(rungs, foises, strict=True):
-        corrected = rung.joined(fois)
+    for rung, corrected in zip(rungs, corrected_rungs, strict=True):
+        corrected = corrected._replace(basis=old_basis)
         for cluster_sector, density in tucker.densities_of(*corrected).items():
             densities[cluster_sector] = densities.get(cluster_sector, 0) + density / n_roots
         leading_parts.append(Solution(*corrected, rung.energies).trimmed(_MIXING_WEIGHT * eps))
     basis: ClusterBasis = tucker.rotated_basis(old_basis, densities, floor / n_roots)
-    return in_common_space([tucker.in_new_basis(part, basis, eps) for part in leading_parts])
+    trials = [tucker.in_new_basis(part, basis, eps) for part in leading_parts]
+    return in_common_space(trials) if isinstance(ham, ReducedHamiltonian) else trials

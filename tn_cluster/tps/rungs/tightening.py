@@ -11,8 +11,10 @@ from typing import NamedTuple
 
 import numpy as np
 
+from tn_cluster.clusters.growth.expansion import outside_energies
+from tn_cluster.clusters.growth.sources import Roots
 from tn_cluster.clusters.sigma.fois import FOIS
-from tn_cluster.clusters.spin.reduced_hamiltonian import ReducedHamiltonian
+from tn_cluster.clusters.terms.clustered_hamiltonian import ClusteredHamiltonian
 from tn_cluster.tps.problem import ENERGY_DECIMALS, Solution, TrialVectors
 from tn_cluster.tps.rungs.common_space import RungSolver, common_fois, reselected
 from tn_cluster.tps.selection import error_bar
@@ -44,13 +46,14 @@ chosen on Fe2S2 and on a chromium dimer."""
 
 
 class RungEstimate(NamedTuple):
-    """One rung at one step. The last two have an entry for each root, rivals included."""
+    """One rung at one step. The last three have an entry for each root, rivals included."""
 
     solution: Solution
     fois: FOIS
     ranking: Ranking
     energies: np.ndarray  # Its extrapolated limit,
-    errors: np.ndarray  # and the error of that.
+    errors: np.ndarray  # the error of that,
+    outside: np.ndarray  # and the part of the error that a growing basis has left outside.
 
     def lowest(self, nroots: int) -> np.ndarray:
         """List the lowest roots, by rising limit."""
@@ -65,7 +68,7 @@ class Tightening:
 
     def __init__(
         self,
-        ham: ReducedHamiltonian,
+        ham: ClusteredHamiltonian,
         nroots: Sequence[int],
         eps: float,
         is_isolated: bool,
@@ -96,16 +99,27 @@ class Tightening:
             executor=self._executor,
         )
         estimates = []
-        for rung, fois, series in zip(rungs, foises, self._series, strict=True):
+        parts = zip(rungs, foises, self._series, self._outside(rungs), strict=True)
+        for rung, fois, series, outside in parts:
             ranking = Ranking.of(rung, fois)
             steps = error_bar.extend(series, rung, ranking)
             limits = [error_bar.extrapolate(root, self._is_isolated, _CURVATURE) for root in steps]
             energies = np.array([limit.energy for limit in limits])
             errors = np.array([limit.error for limit in limits])
             errors = np.maximum(errors, error_bar.screening_error(self.thresholds))
-            errors = error_bar.with_crossings(energies, errors)
-            estimates.append(RungEstimate(rung, fois, ranking, energies, errors))
+            errors = error_bar.with_crossings(energies, errors + outside)
+            estimates.append(RungEstimate(rung, fois, ranking, energies, errors, outside))
         return estimates
+
+    def _outside(self, rungs: Sequence[Solution]) -> list[np.ndarray]:
+        """Estimate the energy that each rung's roots have outside a basis that grows."""
+        basis = rungs[0].basis
+        ends = np.cumsum([len(rung.energies) for rung in rungs])
+        energies = np.zeros(ends[-1])
+        if basis.grows:
+            groups = [Roots(rung.space, rung.vectors) for rung in rungs]
+            energies = outside_energies(self._ham.table, basis, groups, self.thresholds.select)
+        return np.split(energies, ends[:-1])
 
     def tightened(self, estimates: Sequence[RungEstimate], excess: float) -> list[TrialVectors]:
         """Lower ε, given that the error is `excess` tolerances, and select the next space."""
@@ -120,4 +134,4 @@ class Tightening:
             rungs.append(estimate.solution.of_roots(roots))
             foises.append(estimate.fois.regularised().of_roots(roots))
         self.thresholds = Thresholds.of(eps / ratio)
-        return reselected(rungs, foises, eps / ratio, floor=3 * _LISTED_WEIGHT * eps)
+        return reselected(self._ham, rungs, foises, eps / ratio, floor=3 * _LISTED_WEIGHT * eps)

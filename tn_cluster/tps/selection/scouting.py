@@ -45,6 +45,9 @@ TIGHTEST_EPS = 1e-4
 _SAFETY_FACTOR_OF_IONS = 1.0
 SMALL_SYSTEM = 12  # In orbitals.
 
+_LOOSER_GROWTH = 10
+"""Times ε. A basis that grows does so for many roots here, and need only rank them."""
+
 
 class Contenders(NamedTuple):
     """The lowest roots that scouting found, with their rivals."""
@@ -84,6 +87,7 @@ class Scout:
         solver = Eigensolver(self.clustered_ham, self.basis, penalty=None, nroots=1)
         trial = TrialVectors(self.basis, space, np.eye(space.dim))
         solution = solver.solved(trial, challenge.RESIDUAL)
+        solution = solution.with_grown_basis(self.clustered_ham, _LOOSER_GROWTH * LOOSEST_EPS)
         ranking = Ranking.by_pt2(solution, self.clustered_ham, "mp", screen)
         return challenge.is_won(solution, ranking)
 
@@ -93,7 +97,8 @@ class Scout:
         last_eps = min(max(final.select, TIGHTEST_EPS), LOOSEST_EPS)
         for eps in sorted({LOOSEST_EPS, last_eps}, reverse=True):
             thresholds = Thresholds.of(eps)
-            for solution in grow(self._solver(), contenders.solution.as_trial(), thresholds, "en"):
+            trial = contenders.solution.as_trial()
+            for solution in grow(self._solver(trial.basis), trial, thresholds, "en"):
                 self.on_step(solution, thresholds)
             earlier = contenders
             contenders = self._not_ruled_out(solution, thresholds)
@@ -120,8 +125,8 @@ class Scout:
             return False
         return lowest_aligned_pair(self.clustered_ham.table, self.basis, self.starts[0]) < energy
 
-    def _solver(self) -> Eigensolver:
-        return Eigensolver(self.clustered_ham, self.basis, self.penalty, self.target.nroots)
+    def _solver(self, basis: ClusterBasis) -> Eigensolver:
+        return Eigensolver(self.clustered_ham, basis, self.penalty, self.target.nroots)
 
     def _pool(self, limits: SearchLimits) -> Pool:
         """List the low product states of the wanted irrep."""
@@ -138,12 +143,13 @@ class Scout:
         its large correction shows it.
         """
         thresholds = Thresholds.of(LOOSEST_EPS)
-        solution = self._solver().solved(self._first_trial(), thresholds.residual)
+        solution = self._solver(self.basis).solved(self._first_trial(), thresholds.residual)
         self.on_step(solution, thresholds)
         return self._not_ruled_out(solution, thresholds)
 
     def _not_ruled_out(self, solution: Solution, thresholds: Thresholds) -> Contenders:
         """Drop the roots that lie too high, and the product states that only they needed."""
+        solution = solution.with_grown_basis(self.clustered_ham, _LOOSER_GROWTH * thresholds.select)
         ranking = Ranking.by_pt2(solution, self.clustered_ham, "en", thresholds.screen)
         safety_factor = _SAFETY_FACTOR_OF_IONS if self.has_coupled_ions else SAFETY_FACTOR
         roots = ranking.roots_to_carry(self.target.nroots, thresholds.select, safety_factor)

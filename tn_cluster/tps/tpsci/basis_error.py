@@ -23,12 +23,14 @@ _ALL_ORDERS = 3.0
 
 
 def truncation_errors(schedule: Schedule, estimate: Estimate) -> np.ndarray:
-    """Estimate each root's truncation error, which is infinite if complete bases are too big."""
+    """Estimate each root's truncation error, which is infinite if it does not fit in memory."""
+    if schedule.cut_errors is not None:
+        return schedule.cut_errors
     clustered_ham = schedule.clustered_ham
     unknown = np.full(len(estimate.energies), np.inf)
-    if max(clustered_ham.sizes) > LARGEST_CLUSTER:
-        return unknown
     try:
+        if estimate.solution.basis.grows or max(clustered_ham.sizes) > LARGEST_CLUSTER:
+            return estimate.solution.outside_energies(clustered_ham, estimate.thresholds.select)
         screen = estimate.thresholds.screen
         correlation = _missing_correlation(clustered_ham, estimate.solution, screen)
         return np.maximum(correlation, _gap_to_missing_roots(schedule, estimate))

@@ -7,6 +7,7 @@ import numpy as np
 from tn_cluster.runtime.errors import MemoryBudgetError
 from tn_cluster.tps.problem import Solution
 from tn_cluster.tps.selection.rivals import Ranking
+from tn_cluster.tps.selection.selected_ci import Thresholds
 from tn_cluster.tps.tpsci.basis_error import truncation_errors
 from tn_cluster.tps.tpsci.estimate import Estimate
 from tn_cluster.tps.tpsci.schedule import Schedule
@@ -19,6 +20,18 @@ _MAX_REPAIRS = 3
 
 
 def at_threshold(schedule: Schedule, solution: Solution) -> Estimate:
+    """Return the lowest roots of the final run. Their errors count what grown bases leave out."""
+    estimate = _corrected(schedule, solution)
+    truncation = schedule.start.truncation
+    if solution.basis.grows or (truncation is not None and truncation.grown):
+        errors = estimate.errors + truncation_errors(schedule, estimate)
+        if estimate.fois is not None:  # Or the error would pass for all, and be only a part.
+            errors += np.abs(estimate.fois.energies)
+        estimate = estimate._replace(errors=errors)
+    return estimate
+
+
+def _corrected(schedule: Schedule, solution: Solution) -> Estimate:
     """Return the lowest roots of the final run, with their PT2 correction if one is asked for."""
     thresholds = schedule.options.thresholds
     if schedule.options.pt2 is None:
@@ -42,13 +55,15 @@ def at_threshold(schedule: Schedule, solution: Solution) -> Estimate:
     return all_roots.of_roots(Ranking.of(solution, fois).lowest(schedule.nroots))
 
 
-def at_tolerance(schedule: Schedule, solution: Solution, tolerance: float) -> Estimate:
-    """Tighten ε until an estimate's errors are below `tolerance`, or no step can bring that."""
+def at_tolerance(
+    schedule: Schedule, solution: Solution, tolerance: float, thresholds: Thresholds
+) -> Estimate:
+    """Tighten `thresholds` until the errors are below `tolerance`, or no step can bring that."""
     if schedule.rotates_in_each_step:
         schedule.recorder.pt2 = "en"
-        estimates = rotating_estimates(schedule, solution, tolerance)
+        estimates = rotating_estimates(schedule, solution, tolerance, thresholds)
     else:
-        estimates = tightening_estimates(schedule, solution, tolerance)
+        estimates = tightening_estimates(schedule, solution, tolerance, thresholds)
     return first_within(schedule, estimates, tolerance)
 
 
@@ -60,7 +75,7 @@ def first_within(schedule: Schedule, estimates: Iterator[Estimate], tolerance: f
         for estimate in estimates:
             if estimate.errors.max() >= tolerance:
                 continue
-            if not estimate.solution.basis.truncated:
+            if schedule.start.truncation is None:
                 return estimate
             recorder.progress.announce("the error of the truncation")
             missing = truncation_errors(schedule, estimate)
@@ -94,6 +109,6 @@ def _truncation_problem(missing: float, tolerance: float) -> str:
             f"of {tolerance:g}. Keep more cluster states"
         )
     return (
-        "What the truncated cluster bases leave out cannot be estimated for clusters this large, "
+        "What the truncated cluster bases leave out cannot be estimated within the memory budget, "
         "so the tolerance holds only within those bases. Compare runs that keep more states"
     )

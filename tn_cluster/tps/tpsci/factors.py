@@ -14,7 +14,13 @@ from tn_cluster.runtime.machine.threads import parallel_map
 from tn_cluster.tps.cmf.result import CMFResult
 from tn_cluster.tps.problem import Solution, spin_averaged_densities
 from tn_cluster.tps.selection.selected_ci import Thresholds
-from tn_cluster.tps.tucker import SMALLEST_WEIGHT, NaturalStates, cluster_densities, natural_states
+from tn_cluster.tps.tucker import (
+    SMALLEST_WEIGHT,
+    NaturalStates,
+    densities_of,
+    first_order_roots,
+    natural_states,
+)
 
 Factors = dict[ClusterSector, NaturalStates]
 
@@ -32,7 +38,8 @@ def tucker_factors(
     else:
         table = term_table(ham, ref.clusters, spin_averaged_densities(ref))
         clustered_ham = reduced_hamiltonian(table, sum(ham.nelec))
-    by_sector = cluster_densities(clustered_ham, solution, thresholds, partitioning)
+    corrected = first_order_roots(clustered_ham, solution, thresholds, partitioning)
+    by_sector = densities_of(solution.basis, *corrected)
     all_natural = parallel_map(partial(natural_states, floor=SMALLEST_WEIGHT), by_sector.values())
     factors = {}
     for cluster_sector, natural in zip(by_sector, all_natural, strict=True):

@@ -11,12 +11,17 @@ from tn_cluster.runtime.checks import choice, count, is_integer, threshold
 from tn_cluster.runtime.errors import InputError
 from tn_cluster.runtime.machine.executors import checked_executor
 from tn_cluster.tps.selection.selected_ci import Thresholds
+from tn_cluster.tps.truncation import Truncation
 
 DEFAULT_EPS = 1e-6
 
 _FIRST_EPS_OF_TOLERANCE = 2e-5
 _BOOTSTRAP_OF_TOLERANCE = 10.0
 """A run to a tolerance starts loose already, and rotates again as it tightens."""
+
+_LOOSEST_GROWTH = 1e-4
+_TIGHTEST_GROWTH = 1e-16
+_EPS_PER_TOLERANCE = 1e-3
 
 _FEWEST_SAMPLES = 500
 """Fewer give error bars that are too small."""
@@ -86,6 +91,20 @@ class TPSCIOptions:
         """The same options for a run that keeps its cluster states."""
         return replace(self, n_rotations=0)
 
+    def thresholds_of_growth(self, is_cut: bool) -> list[Thresholds]:
+        """Do as `thresholds_of_runs` for bases that grow: in steps of ten, from a loose start.
+
+        A basis that `is_cut` afterwards grows no more, so it must suit the tolerance already.
+        """
+        final = self.thresholds
+        if is_cut and self.tolerance is not None:
+            final = final.loosened(min(_EPS_PER_TOLERANCE * self.tolerance / final.select, 1))
+        eps = max(final.select, _TIGHTEST_GROWTH)
+        loosest = max(self.bootstrap * eps, _LOOSEST_GROWTH)
+        n_steps = max(round(np.log10(loosest / eps)), self.n_rotations or 1)
+        loose = np.geomspace(loosest, eps, n_steps + 1)[:-1].tolist()
+        return [*map(Thresholds.of, loose), final]
+
     def thresholds_of_runs(self) -> list[Thresholds]:
         """List the thresholds of the first run, and of the run after each Tucker rotation.
 
@@ -112,3 +131,20 @@ def _checked_rotations(tucker: int | str) -> int | None:
     if not is_integer(tucker) or int(tucker) < 0:
         raise InputError(f'tucker must be a number of rotations or "converge", not {tucker!r}.')
     return int(tucker)
+
+
+def checked_growth(
+    grow: object, options: TPSCIOptions, truncation: Truncation | None
+) -> tuple[bool | None, Truncation | None]:
+    """Return whether the bases are asked to grow, and the truncation that goes with that."""
+    if grow is not None and not isinstance(grow, bool | np.bool_):
+        raise InputError(f"grow must be True, False or None, not {grow!r}.")
+    if not grow:
+        return (None if grow is None and options.n_rotations != 0 else False), truncation
+    if options.n_rotations == 0:
+        raise InputError("The bases grow in the Tucker rotations, so grow=True needs tucker > 0.")
+    if truncation is None:
+        return True, None
+    if truncation != Truncation(truncation.max_states, None, None, None):
+        raise InputError("The only limit that a grown basis takes is max_states.")
+    return True, replace(truncation, grown=True)

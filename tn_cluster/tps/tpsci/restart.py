@@ -43,7 +43,9 @@ def _inherited_basis(basis: ClusterBasis, old: ClusterBasis, target: Target) -> 
     stale = [(cluster, sector) for cluster, sector in old.blocks if not has_same_operator(cluster)]
     blocks = old.blocks | dict(zip(stale, parallel_map(with_new_operator, stale), strict=True))
     mirrored = basis.mirrored and old.mirrored
-    merged = replace(basis, blocks=blocks, truncated=old.truncated, mirrored=mirrored)
+    merged = replace(
+        basis, blocks=blocks, truncated=old.truncated or basis.grows, mirrored=mirrored
+    )
     if merged.orbsym is None:
         return merged
     if not any(_mixes_irreps(merged, cluster_sector) for cluster_sector in blocks):

@@ -1,8 +1,13 @@
 """The steps that a TPSCI call is made of: a start, selected CI runs, Tucker rotations and PT2."""
 
+from collections.abc import Sequence
+from itertools import pairwise
+
 import numpy as np
 
 from tn_cluster.clusters.basis.cluster_basis import ClusterBasis
+from tn_cluster.clusters.growth.addition import with_states_of
+from tn_cluster.clusters.growth.cut import leading_states
 from tn_cluster.clusters.sigma.fois import FOIS
 from tn_cluster.clusters.sigma.targets import Sampling
 from tn_cluster.clusters.sigma.tps_space import TPSSpace
@@ -22,6 +27,7 @@ from tn_cluster.tps.tpsci.recorder import Recorder
 from tn_cluster.tps.tpsci.start import StartingPoint
 
 MAX_ROTATIONS = 20
+_EPS_FALL_IN_ONE_BASIS = 16
 
 _RANKING_EPS = scouting.TIGHTEST_EPS * 0.1 ** np.arange(1, 6)
 """On the way to a tighter threshold, rival roots are ranked again at each of these."""
@@ -29,7 +35,7 @@ _RANKING_EPS = scouting.TIGHTEST_EPS * 0.1 ** np.arange(1, 6)
 
 def may_rotate(start: StartingPoint, options: TPSCIOptions) -> bool:
     """Whether the user allows Tucker rotations. A run that resumes in such a basis has had some."""
-    return options.n_rotations != 0 or start.resumes_in_tucker_basis
+    return options.n_rotations != 0 or start.resumes_in_tucker_basis or start.grows
 
 
 class Schedule:
@@ -56,14 +62,19 @@ class Schedule:
         self.first_stage = "mean-field basis" if start.earlier is None else "restart"
         self.is_isolated = is_isolated  # Whether no other state was found near the reference.
         self.has_coupled_ions = False  # See `Scout`.
+        self.cut_errors: np.ndarray | None = None  # Of a grown basis that was cut to `max_states`.
         self._last_ranked_at = scouting.TIGHTEST_EPS
         self._rng = np.random.default_rng(options.seed)
 
     @property
     def rotates_in_each_step(self) -> bool:
-        """Whether a tolerance is approached as by a spin ladder, which suits coupled ions."""
+        """Whether a tolerance is approached as by a spin ladder.
+
+        That suits coupled ions, and bases that grow.
+        """
         is_plain = self.penalty is None and self.options.pt2_samples is None
-        return self.has_coupled_ions and may_rotate(self.start, self.options) and is_plain
+        is_suited = self.has_coupled_ions or (self.start.grows and self.start.truncation is None)
+        return is_suited and may_rotate(self.start, self.options) and is_plain
 
     def initial_space(self, basis: ClusterBasis) -> TrialVectors:
         """Step 2: start P from what scouting finds, and from any guess or checkpoint."""
@@ -71,14 +82,16 @@ class Schedule:
             scouted = self._scouted(basis)
             space = scouted.space.joined(TPSSpace.of(self.start.focks)).unique()
             space = space[space.widths > 0]
-            return TrialVectors(basis, space, restart.padded(scouted.vectors, space))
+            return TrialVectors(scouted.basis, space, restart.padded(scouted.vectors, space))
 
         trial = restart.inherited(basis, self.start.earlier, self.start.target)
         if len(trial.vectors):  # Recorded first, so that the run cannot end with less than this.
             thresholds = self.options.thresholds
             solution = self.eigensolver(trial.basis).solved(trial, thresholds.residual)
             self.recorder.record(solution, thresholds, "restart")
-        scouted = self._scouted(trial.basis if basis.truncated else basis)
+        scouted = self._scouted(trial.basis if basis.truncated and not basis.grows else basis)
+        if basis.grows:
+            trial = trial._replace(basis=with_states_of(trial.basis, scouted.basis))
         return restart.with_scouted_roots(trial, scouted)
 
     def selected_ci(self, trial: TrialVectors, thresholds: Thresholds, stage: str) -> Solution:
@@ -96,10 +109,24 @@ class Schedule:
     ) -> TrialVectors:
         """Rotate a solution of the `old` thresholds by HOSVD, to start a run at the `new` ones."""
         self.recorder.progress.announce("Tucker rotation")
-        basis = tucker.hosvd(self.clustered_ham, solution, old, self.options.partitioning, diis)
+        partitioning = self.options.partitioning
+        # On the way to a tolerance, the usual steps keep one basis while ε falls.
+        keeps_basis = self.options.tolerance is not None and not self.rotates_in_each_step
+        last_eps = new.select / (_EPS_FALL_IN_ONE_BASIS if keeps_basis else 1)
+        basis = tucker.hosvd(self.clustered_ham, solution, old, partitioning, last_eps, diis)
         self.recorder.is_rotated = True
         # The next run selects its space afresh, so only the leading product states are taken over.
         return tucker.in_new_basis(solution, basis, weight=float(np.clip(new.select, 1e-5, 1e-3)))
+
+    def in_grown_bases(self, solution: Solution, runs: Sequence[Thresholds]) -> Solution:
+        """Let the bases grow before each of the later `runs`, and cut them to any `max_states`."""
+        truncation = self.start.truncation
+        for number, (looser, tighter) in enumerate(pairwise(runs), start=1):
+            trial = self.in_tucker_basis(solution, looser, tighter)
+            solution = self.selected_ci(trial, tighter, f"grown basis {number}")
+        if truncation is None or truncation.max_states is None:
+            return solution
+        return self._in_cut_basis(solution, runs[-1], truncation.max_states)
 
     def self_consistent_tucker(self, solution: Solution, thresholds: Thresholds) -> Solution:
         """Repeat the Tucker rotation and the selected CI until the energy is steady (Fig. 2)."""
@@ -155,6 +182,22 @@ class Schedule:
     def eigensolver(self, basis: ClusterBasis) -> Eigensolver:
         """Make an eigensolver for the wanted states, with no matrix stored yet."""
         return Eigensolver(self.clustered_ham, basis, self.penalty, self.nroots)
+
+    def _in_cut_basis(self, grown: Solution, thresholds: Thresholds, max_states: int) -> Solution:
+        """Solve again in the most important of the grown states, and measure what that loses."""
+        ham = self.clustered_ham
+        roots = tucker.first_order_roots(ham, grown, thresholds, "en")
+        basis = leading_states(grown.basis, roots, max_states)
+        self.recorder.best = None  # The steps so far had more states than were asked for.
+        trial = tucker.in_new_basis(grown.within_sectors_of(basis), basis, thresholds.select)
+        cut = self.selected_ci(trial, thresholds, "cut basis")
+
+        before, after = (self.ranked(solution, thresholds) for solution in (grown, cut))
+        wanted = before.lowest(self.nroots)
+        loss = np.abs(after.energies[after.lowest(self.nroots)] - before.energies[wanted])
+        unseen = before.corrections + grown.outside_energies(ham, thresholds.select)
+        self.cut_errors = loss + unseen[wanted]
+        return cut
 
     def _scouted(self, basis: ClusterBasis) -> Solution:
         """Find the roots to start from: the reference alone, if nothing comes near it."""

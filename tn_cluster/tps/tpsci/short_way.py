@@ -31,6 +31,7 @@ def _is_open(start: StartingPoint, options: TPSCIOptions) -> bool:
         options.tolerance is not None
         and start.reference._system_norb > scouting.SMALL_SYSTEM
         and start.truncation is None
+        and not start.grows
         and may_rotate(start, options)
         and has_plain_pt2
         and is_plain_target

@@ -18,7 +18,15 @@ from tn_cluster.runtime.errors import InputError
 from tn_cluster.runtime.storage.checkpoint import Checkpoint, peeked
 from tn_cluster.runtime.storage.files import require_writable
 from tn_cluster.tps.cmf.result import CMFResult
-from tn_cluster.tps.problem import Solution, reference_multiplets
+from tn_cluster.tps.problem import (
+    ClusterProblem,
+    Solution,
+    has_large_cluster,
+    mean_field_problem,
+    reference_multiplets,
+    spin_adapted_problem,
+)
+from tn_cluster.tps.selection.seeding import seeded
 from tn_cluster.tps.tpsci.reference import reference_for
 from tn_cluster.tps.tpsci.result import TPSCIResult
 from tn_cluster.tps.truncation import Truncation
@@ -38,6 +46,16 @@ class StartingPoint:
     is_rotated: bool = False  # Whether `earlier` is in a Tucker basis.
     resumes_in_tucker_basis: bool = False  # Whether it also came from the checkpoint.
     resumed_eps: float = np.inf  # The ε that the checkpoint had reached.
+    grows: bool = False  # Whether the cluster bases are still to grow.
+
+    def problem(self) -> ClusterProblem:
+        """Step 1: split H over the clusters, and define their states."""
+        ref = self.reference
+        if self.target.spin is None:
+            problem = mean_field_problem(ref, self.focks, self.truncation, self.earlier, self.grows)
+        else:
+            problem = spin_adapted_problem(ref, self.truncation, self.earlier, self.grows)
+        return seeded(problem, self.focks, [self.target])
 
     def reference_state(self, basis: ClusterBasis) -> Solution:
         """The mean field as a root. For a spin, it is the reference's tuple, with all its paths."""
@@ -58,6 +76,7 @@ def starting_point(
     truncation: Truncation | None,
     guess: TPSCIResult | Sequence[Sequence[Sequence[int]]] | None,
     path: str | os.PathLike[str] | None,
+    grow: bool | None,
 ) -> StartingPoint:
     """Find the mean field, and check the guess. A checkpoint at `path` takes the guess's place."""
     if path is not None:  # Refused before the mean field is paid for.
@@ -69,7 +88,7 @@ def starting_point(
         "clusters": reference.clusters,
         "roots": (target.nroots, target.spin),
         "irrep": target.wfnsym,
-        "truncation": repr(truncation),
+        "truncation": repr(truncation) + ("grown" if truncation and truncation.grown else ""),
     }
     checkpoint = Checkpoint(path, "tpsci", settings)
     if contents is not None:
@@ -101,7 +120,24 @@ def starting_point(
         is_rotated,
         resumes_in_tucker_basis=is_resumed,
         resumed_eps=guess.eps if is_resumed and isinstance(guess, TPSCIResult) else np.inf,
+        grows=_grows(grow, reference, truncation, earlier),
     )
+
+
+def _grows(
+    grow: bool | None, ref: CMFResult, truncation: Truncation | None, earlier: Solution | None
+) -> bool:
+    """Whether the bases grow. By default they do as the guess did, or if a cluster is large."""
+    if truncation is not None:  # A guess has usually been cut to `max_states` already.
+        return bool(grow) and (earlier is None or earlier.basis.grows)
+    if earlier is None:
+        return has_large_cluster(ref) if grow is None else grow
+    if earlier.basis.grows and grow is False:
+        raise InputError(
+            "The guess has grown cluster bases, so it cannot start a run with grow=False or "
+            "tucker=0. Leave the guess out."
+        )
+    return bool(grow) or earlier.basis.grows
 
 
 def _in_form_of(guess: TPSCIResult, target: Target) -> Solution | None:

@@ -5,7 +5,6 @@ from collections.abc import Iterator
 import numpy as np
 
 from tn_cluster.clusters.sigma.fois import FOIS
-from tn_cluster.clusters.spin.reduced_hamiltonian import ReducedHamiltonian
 from tn_cluster.tps.problem import ENERGY_DECIMALS, Solution
 from tn_cluster.tps.rungs.tightening import SMALLEST_EPS, Tightening
 from tn_cluster.tps.selection import error_bar
@@ -26,17 +25,17 @@ _Series = dict[RootLabel, list[RootStep]]
 
 
 def tightening_estimates(
-    schedule: Schedule, solution: Solution, tolerance: float, thresholds: Thresholds | None = None
+    schedule: Schedule, solution: Solution, tolerance: float, thresholds: Thresholds
 ) -> Iterator[Estimate]:
     """Yield ever better estimates of the FCI energies.
 
-    Each step divides ε by four. An estimate is the linear extrapolation of E_var + E_PT2 to
-    E_PT2 = 0, through the last three steps that share a cluster basis. The first basis lasts three
-    steps, and each later one a step more, since rotating again gains less and less.
+    `solution` was selected at `thresholds`, and each step divides ε by four. An estimate is the
+    linear extrapolation of E_var + E_PT2 to E_PT2 = 0, through the last three steps that share a
+    cluster basis. The first basis lasts three steps, and each later one a step more, since rotating
+    again gains less and less.
     """
     nroots = schedule.nroots
-    thresholds = thresholds or schedule.options.thresholds  # Those of `solution`.
-    n_rotations = schedule.options.n_rotations
+    n_rotations = schedule.options.n_rotations or int(solution.basis.grows)
     solver = schedule.eigensolver(solution.basis)
     series: _Series = {}
     n_bases = 1
@@ -78,15 +77,15 @@ def tightening_estimates(
 
 
 def rotating_estimates(
-    schedule: Schedule, solution: Solution, tolerance: float
+    schedule: Schedule, solution: Solution, tolerance: float, thresholds: Thresholds
 ) -> Iterator[Estimate]:
-    """Do the same for exchange-coupled ions, as a ladder of one rung: see `tps/rungs`."""
+    """Do the same with a new basis in each step, as a ladder of one rung: see `tps/rungs`."""
     ham = schedule.clustered_ham
-    assert isinstance(ham, ReducedHamiltonian)
     recorder = schedule.recorder
     nroots = schedule.nroots
-    eps = min(schedule.options.thresholds.select, schedule.start.resumed_eps)
-    is_isolated = len(solution.energies) == 1
+    eps = min(thresholds.select, schedule.start.resumed_eps)
+    is_alone = schedule.has_coupled_ions and len(solution.energies) == 1
+    is_isolated = is_alone or schedule.is_isolated
     series = Tightening(ham, [nroots], eps, is_isolated, schedule.options.executor)
     while True:
         recorder.progress.announce("second order")
@@ -117,6 +116,8 @@ def _extrapolated(
     errors = np.hypot(errors, 2 * fois.variances**0.5)  # Two standard errors of any sampling.
 
     would_stop = errors[np.argsort(energies)[: schedule.nroots]].max() < tolerance
+    if would_stop and solution.basis.grows:
+        errors += solution.outside_energies(schedule.clustered_ham, thresholds.select)
     if would_stop and not schedule.is_isolated and schedule.options.partitioning == "mp":
         # Mean-field denominators can be far too large for a state unlike the reference.
         by_en = Ranking.by_pt2(solution, schedule.clustered_ham, "en", thresholds.pt2_screen)

@@ -18,10 +18,9 @@ from tn_cluster.runtime.errors import MemoryBudgetError
 from tn_cluster.runtime.machine.threads import threaded
 from tn_cluster.runtime.results.progress import Progress
 from tn_cluster.tps.cmf.result import CMFResult
-from tn_cluster.tps.problem import mean_field_problem, spin_adapted_problem
 from tn_cluster.tps.tpsci import endings, short_way
 from tn_cluster.tps.tpsci.estimate import Estimate
-from tn_cluster.tps.tpsci.options import TPSCIOptions
+from tn_cluster.tps.tpsci.options import TPSCIOptions, checked_growth
 from tn_cluster.tps.tpsci.recorder import Recorder
 from tn_cluster.tps.tpsci.reference import checked_target
 from tn_cluster.tps.tpsci.result import TPSCIResult
@@ -47,6 +46,7 @@ def tpsci(
     max_energy: float | None = None,
     max_charge: int | None = None,
     schmidt: float | None = None,
+    grow: bool | None = None,
     pt2_samples: int | None = None,
     seed: int | None = None,
     executor: Executor | None = None,
@@ -116,6 +116,11 @@ def tpsci(
         given.
     schmidt : float, optional
         Truncate it to the embedded Schmidt vectors above this singular value.
+    grow : bool, optional
+        Whether each cluster's basis starts small, and grows by the states that H asks for. By
+        default it does if a cluster is too large to keep whole, from about eight orbitals, and no
+        limit above is given. What stays outside is in `.error`. With `max_states`, the most
+        important of the grown states are kept, in place of the lowest.
     pt2_samples : int, optional
         Make the correction semistochastic, over about this many Fock configurations. At least
         500, since fewer give error bars that are too small.
@@ -167,8 +172,9 @@ def tpsci(
         executor=executor,
     )
     truncation = Truncation.of(max_states, max_energy, max_charge, schmidt)
+    grow, truncation = checked_growth(grow, options, truncation)
     target = checked_target(ref, spin, wfnsym, nroots)
-    start = starting_point(ref, target, truncation, guess, checkpoint)
+    start = starting_point(ref, target, truncation, guess, checkpoint, grow)
     if start.resumes_in_tucker_basis:
         options = options.without_rotations()
 
@@ -179,10 +185,8 @@ def tpsci(
         is_isolated = problem is not None
         if problem is not None:
             start = start.as_singlet()
-        elif target.spin is None:
-            problem = mean_field_problem(start.reference, start.focks, truncation, start.earlier)
         else:
-            problem = spin_adapted_problem(start.reference, truncation, start.earlier)
+            problem = start.problem()
         recorder = Recorder(start, options, progress)
         schedule = Schedule(problem.clustered_ham, start, options, recorder, is_isolated)
         try:
@@ -197,6 +201,8 @@ def _solve(schedule: Schedule, basis: ClusterBasis, options: TPSCIOptions) -> Es
     """Run steps 2 to 5 in ever better cluster bases, and add the PT2 correction."""
     # Each run has its thresholds. They tighten from run to run, down to the user's.
     runs = options.thresholds_of_runs()
+    if basis.grows:
+        runs = options.thresholds_of_growth(is_cut=schedule.start.truncation is not None)
 
     # Step 2: start the variational space P from the lowest product states.
     trial = schedule.initial_space(basis)
@@ -209,7 +215,9 @@ def _solve(schedule: Schedule, basis: ClusterBasis, options: TPSCIOptions) -> Es
     solution = schedule.selected_ci(trial, runs[0], schedule.first_stage)
 
     # Section II D: rotate the cluster states to the Tucker basis (HOSVD), and select again.
-    if options.n_rotations is None:  # tucker="converge"
+    if basis.grows:  # Not in the paper: the bases grow in each rotation.
+        solution = schedule.in_grown_bases(solution, runs)
+    elif options.n_rotations is None:  # tucker="converge"
         solution = schedule.self_consistent_tucker(solution, runs[0])
         solution = schedule.selected_ci(solution.as_trial(), runs[-1], "final run")
     else:
@@ -220,4 +228,4 @@ def _solve(schedule: Schedule, basis: ClusterBasis, options: TPSCIOptions) -> Es
     # Eq. 20: add the second-order energy. For a tolerance, go on tightening ε, and extrapolate.
     if options.tolerance is None:
         return endings.at_threshold(schedule, solution)
-    return endings.at_tolerance(schedule, solution, options.tolerance)
+    return endings.at_tolerance(schedule, solution, options.tolerance, runs[-1])

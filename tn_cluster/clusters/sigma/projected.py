@@ -9,7 +9,7 @@ import numpy as np
 import scipy.linalg
 
 from tn_cluster.clusters.basis.cluster_basis import ClusterBasis
-from tn_cluster.clusters.kernels.expectations import add_expectations
+from tn_cluster.clusters.kernels.expectations import PartialSums, add_expectations
 from tn_cluster.clusters.sigma.matrix_elements import RowBand, lower_rows, row_bands, row_workspace
 from tn_cluster.clusters.sigma.rows import BYTES_PER_ELEMENT, LowerTriangle, multiplied
 from tn_cluster.clusters.sigma.tps_space import TPSSpace
@@ -166,10 +166,16 @@ def _band_sums(
     def share_of(_thread: int) -> np.ndarray:
         sums = np.zeros((len(vectors), len(terms.cores)))
         work = row_workspace(clustered_ham, band)
+        n_bra_states = band.bras.indices.max() + 1
+        partial = PartialSums(
+            values=np.empty(max(len(work.cache), len(vectors) * work.tensors.shape[1])),
+            slots=np.full(n_bra_states, -1),
+            bra_states=np.empty(n_bra_states, np.int64),
+        )
         for low in queue:
             high = min(low + band.rows_per_task, len(band.kets.rows))
             add_expectations(
-                terms, band.gammas, band.kets, low, high, band.bras, work, vectors, sums
+                terms, band.gammas, band.kets, low, high, band.bras, work, partial, vectors, sums
             )
         return sums
 

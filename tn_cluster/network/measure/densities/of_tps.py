@@ -17,7 +17,7 @@ from tn_cluster.network.measure.densities.elements import ClusterDensity
 def triangle_values(
     tps: TPSVector, table: TermTable, bra: np.ndarray, ket: np.ndarray
 ) -> np.ndarray:
-    """Sum the operator O of each entry of the table over the product states t ≤ u.
+    """Sum the operator O of each entry of the table over the product states t ≤ u, in some order.
 
     Row 0 holds Σ bra[t] ⟨t|O|u⟩ ket[u], and row 1 the same with bra and ket exchanged. The diagonal
     counts half in each. If `ket` is complex, `bra` must be its conjugate.
@@ -28,6 +28,13 @@ def triangle_values(
     }
     basis = ClusterBasis(table.local, sector_states)
     clustered_ham = bare_clustered_hamiltonian(table)
+
+    # The kernel is quickest when one ket after another has the same cluster states.
+    states = tps.space.states
+    by_count = np.argsort(states.max(axis=0), kind="stable")
+    order = np.lexsort((*states.T[by_count], tps.space.focks.labels))
+    bra = bra[order]
+    ket = ket[order]
 
     # The kernel takes pairs of real vectors. `weights` combines their sums into the two rows.
     if np.iscomplexobj(ket):
@@ -40,7 +47,7 @@ def triangle_values(
     else:
         pairs = [(bra, ket), (ket, bra)]
         weights = np.eye(2)
-    sums = weights @ triangle_sums(clustered_ham, basis, tps.space, pairs)
+    sums = weights @ triangle_sums(clustered_ham, basis, tps.space[order], pairs)
 
     # In place of each integral, a bare Hamiltonian holds its position in the table, counted from 1.
     positions = clustered_ham.terms.cores.astype(np.int64)

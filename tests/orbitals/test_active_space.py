@@ -75,6 +75,16 @@ def test_a_second_d_shell_joins_its_metal():
     assert list(map(len, tnc.find_clusters(ham, 5))) != [10, 3, 10]
 
 
+def test_the_next_shells_label_adds_a_second_shell_to_any_atom():
+    mf = manganese_dimer()
+    ham = tnc.active_space(mf, ["Mn 3d", "O 2p", "O 3p"], second_shell=True)
+    assert list(map(len, tnc.find_clusters(ham))) == [10, 6, 10]
+    populations = ham.mo_coeff * (mf.get_ovlp() @ ham.mo_coeff)
+    assert populations[mf.mol.search_ao_label("O .p"), 13:16].sum(axis=0).min() > 0.8
+    one_metal = tnc.active_space(mf, ["Mn 3d", "2 Mn 4d", "O 2p"])
+    assert list(map(len, tnc.find_clusters(one_metal))) == [5, 3, 10]
+
+
 def test_the_space_is_that_of_pyscfs_avas():
     mf = molecule(WATER, "6-31g").RHF().run()
     labels = ["O 2p", "H 1s"]
@@ -146,6 +156,8 @@ def test_an_unlabelled_radical_is_a_cluster_and_fragments_can_be_given():
     ("labels", "options", "message"),
     [
         (["N 2p", "Fe 3d"], {}, "'Fe 3d' matches no orbital.*N 1s, N 2s, N 2p"),
+        (["N 2s", "N 3p"], {}, "needs its first among the labels"),
+        (["N 2p", "N 3p"], {}, "no second shell for each orbital of N 2p"),
         ("N 2p(", {}, "matches no orbital"),
         ([], {}, "give AO labels"),
         ([3], {}, "give AO labels"),

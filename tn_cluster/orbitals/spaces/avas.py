@@ -62,11 +62,12 @@ def active_space(
         An object that has been run, with or without density fitting, X2C and core potentials. An
         unrestricted one gives its natural orbitals. For coupled metals, high spin is the safest.
     labels : str or list of str
-        As in PySCF: "Fe 3d", "C 2pz", or "3 O 2p" for atom 3 alone.
+        As in PySCF: "Fe 3d", "C 2pz", or "3 O 2p" for atom 3 alone. Beside "O 2p", the label
+        "O 3p" adds its second shell: an empty, correlating orbital for each.
     threshold : float
         The least weight of an active orbital, between 0 and 1.
     second_shell : bool
-        Add an empty, correlating orbital for each labelled d or f orbital.
+        Add the second shell of every labelled d or f orbital.
     fragments : list of lists of int, optional
         The atoms of each cluster, counted from 0. Other atoms go with the nearest listed one. By
         default each metal atom is one, and so is each molecule that is left without the metals.
@@ -107,7 +108,9 @@ def active_space(
     restricted = _restricted(mf)
     mol = restricted.mol
     atomic = reference.reference_molecule(mol)
-    chosen = reference.labelled_orbitals(mol, atomic, labels)
+    chosen, doubled = reference.labelled_orbitals(mol, atomic, labels)
+    if second_shell:
+        doubled = sorted({*doubled, *_d_and_f(chosen)})
     given = None if fragments is None else fragment_of_each_atom(mol, fragments)
     _warn_if_unconverged(mf)
 
@@ -121,8 +124,8 @@ def active_space(
         fragment_of_atom = _fragments(mol, populations, chosen, projection.active[1])
     shells = localised.localised_shells(populations, projection.active, fragment_of_atom)
     shells = [localised.on_atoms(mol, populations, shell) for shell in shells]
-    if second_shell:
-        shells += _second_shells(mol, chosen, projection.virtual, fragment_of_atom)
+    if doubled:
+        shells += _second_shells(mol, doubled, projection.virtual, fragment_of_atom)
     empty = set(fragment_of_atom.tolist()) - {shell.fragment for shell in shells}
     if given is not None and empty:
         raise InputError(f"No active orbital lies mainly on fragment {min(empty)}; leave it out.")
@@ -241,18 +244,26 @@ def _fragments(
     return bonding.merged_into(mol, fragment_of_atom, atoms)
 
 
+def _d_and_f(chosen: list[AtomicOrbital]) -> list[AtomicOrbital]:
+    orbitals = [orbital for orbital in chosen if orbital.shell[-1] in "df"]
+    if not orbitals:
+        raise InputError(
+            'second_shell needs a label of d or f orbitals, such as "Fe 3d". For the second shell '
+            'of others, add its label, as in "O 2p" and "O 3p".'
+        )
+    return orbitals
+
+
 def _second_shells(
-    mol: Molecule, chosen: list[AtomicOrbital], virtual: np.ndarray, fragment_of_atom: np.ndarray
+    mol: Molecule, first: list[AtomicOrbital], virtual: np.ndarray, fragment_of_atom: np.ndarray
 ) -> list[Shell]:
-    """Find the virtual orbitals closest to a second shell of each labelled d or f orbital."""
-    first = [orbital for orbital in chosen if orbital.shell[-1] in "df"]
-    if not first:
-        raise InputError('second_shell needs a label of d or f orbitals, such as "Fe 3d".')
+    """Find the virtual orbitals closest to a second shell of each orbital in `first`."""
     overlaps = virtual.T @ reference.second_shell_overlaps(mol, first)
     if len(overlaps) < len(first) or np.linalg.norm(overlaps, -2) ** 2 < _LEAST_SECOND_SHELL:
+        names = dict.fromkeys(f"{mol.atom_symbol(ao.atom)} {ao.shell}" for ao in first)
         raise InputError(
-            "The virtual orbitals hold no second shell for each labelled d or f orbital. Use a "
-            "basis set that splits that shell, such as def2-SVP, or leave second_shell out."
+            f"The virtual orbitals hold no second shell for each orbital of {', '.join(names)}. "
+            "Use a basis set that splits these, such as def2-SVP, or leave the second shell out."
         )
     left, _, right = np.linalg.svd(overlaps, full_matrices=False)
     columns = virtual @ left @ right

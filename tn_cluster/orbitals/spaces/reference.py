@@ -38,6 +38,13 @@ class AtomicOrbital(NamedTuple):
     component: str  # Such as "xy".
 
 
+class Labelled(NamedTuple):
+    """The reference orbitals that labels name, and those of them whose second shell is named."""
+
+    orbitals: list[AtomicOrbital]
+    doubled: list[AtomicOrbital]
+
+
 def reference_molecule(mol: Molecule, scale: float = 1.0) -> Molecule:
     """Put each atom's own spherical orbitals on it, with their exponents multiplied by `scale`."""
     from pyscf import gto
@@ -67,10 +74,11 @@ def _atomic_shells(number: int) -> list[list]:
     return gto.basis.load("minao", ELEMENTS[number])
 
 
-def labelled_orbitals(
-    mol: Molecule, reference: Molecule, labels: str | Iterable[str]
-) -> list[AtomicOrbital]:
-    """List the reference orbitals that any of `labels` matches. Each label must match one."""
+def labelled_orbitals(mol: Molecule, reference: Molecule, labels: str | Iterable[str]) -> Labelled:
+    """Find the orbitals that `labels` name. Each label must match one, or the second shell of one.
+
+    A second shell has the next principal number, which the free atom lacks: O 3p for O 2p.
+    """
     existing = _atomic_orbitals(mol, reference)
     listed = [labels] if isinstance(labels, str) or not np.iterable(labels) else list(labels)
     if not listed or not all(isinstance(label, str) and label.strip() for label in listed):
@@ -78,17 +86,23 @@ def labelled_orbitals(
             f'labels is {labels!r:.60}; give AO labels, such as ["Fe 3d", "O 2p"]. '
             f"{_listing(mol, existing)}"
         )
-    chosen = set()
-    for label in listed:
-        matches = _matching(mol, existing, str(label))
-        if not matches:
-            hint = " For a second d or f shell, label the first and pass second_shell=True."
+    matches = {str(label): _matching(mol, existing, str(label)) for label in listed}
+    chosen = sorted(set().union(*matches.values()))
+    first_of = {_in_next_shell(orbital): orbital for orbital in chosen}
+    doubled: set[AtomicOrbital] = set()
+    for label in (label for label in matches if not matches[label]):
+        second = _matching(mol, list(first_of), label)
+        if not second:
             raise InputError(
-                f"The label {label!r} matches no orbital. {_listing(mol, existing)}"
-                + (hint if re.search(r"\d[df]", str(label)) else "")
+                f"The label {label!r} matches no orbital. {_listing(mol, existing)} A second shell "
+                'needs its first among the labels, as in "O 2p" and "O 3p".'
             )
-        chosen.update(matches)
-    return sorted(chosen)
+        doubled.update(first_of[orbital] for orbital in second)
+    return Labelled(chosen, sorted(doubled))
+
+
+def _in_next_shell(orbital: AtomicOrbital) -> AtomicOrbital:
+    return orbital._replace(shell=f"{int(orbital.shell[:-1]) + 1}{orbital.shell[-1]}")
 
 
 def _atomic_orbitals(mol: Molecule, reference: Molecule) -> list[AtomicOrbital]:

@@ -61,6 +61,7 @@ nav:
       - Spin ladders and J: spin.md
       - DMRG: mps.md
       - MRCI and MRPT: multireference.md
+      - MC-PDFT: mcpdft.md
       - SR-CAS: srcas.md
       - The expansion over clusters: cluster-mbe.md
       - MBE-FCI: mbe.md

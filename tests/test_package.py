@@ -23,6 +23,7 @@ ORDER = {
         "network",
         "tps mps determinants mbe ops",
         "analysis increments ladder",
+        "pdft",
         "interfaces",
     ],
     "runtime": ["errors", "checks finite", "davidson", "machine results", "storage"],

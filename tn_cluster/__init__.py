@@ -78,6 +78,8 @@ if TYPE_CHECKING:  # For editors, type checkers and the manual. A test holds it 
     from tn_cluster.orbitals.clustering import fragment_clusters as fragment_clusters
     from tn_cluster.orbitals.clusters import Clusters as Clusters
     from tn_cluster.orbitals.honeycomb import honeycomb as honeycomb
+    from tn_cluster.pdft.mcpdft import mcpdft as mcpdft
+    from tn_cluster.pdft.result import MCPDFTResult as MCPDFTResult
     from tn_cluster.runtime.errors import ConvergenceWarning as ConvergenceWarning
     from tn_cluster.runtime.errors import InputError as InputError
     from tn_cluster.runtime.errors import MemoryBudgetError as MemoryBudgetError
@@ -152,6 +154,8 @@ _EXPORTS = {
     "orbitals.clustering": ["bond_clusters", "find_clusters", "fragment_clusters"],
     "orbitals.clusters": ["Clusters"],
     "orbitals.honeycomb": ["honeycomb"],
+    "pdft.mcpdft": ["mcpdft"],
+    "pdft.result": ["MCPDFTResult"],
     "runtime.errors": ["ConvergenceWarning", "InputError", "MemoryBudgetError", "SolverError"],
     "runtime.results.fit": ["Extrapolation"],
     "runtime.results.labels": ["Irrep"],

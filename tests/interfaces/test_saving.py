@@ -37,6 +37,9 @@ def test_every_stored_file_opens_and_survives_another_save(path, tmp_path):
     tnc.save(tmp_path / "again.h5", value)
     again = tnc.load(tmp_path / "again.h5")
     assert type(again) is type(value) and repr(again) == repr(value)
+    if path.stem == "mcpdft":
+        assert again.e_wavefunction == pytest.approx(exact(), abs=1e-8)
+        return
     energy = (
         tnc.expectation(ham, again)
         if path.stem.endswith("state")

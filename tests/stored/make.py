@@ -32,6 +32,7 @@ def examples():
         "srcas": tnc.srcas(mps, 0.0),
         "mrci": mrci,
         "mrpt": tnc.mrpt(ham, 2, 0),
+        "mcpdft": tnc.mcpdft(tps, grids_level=0),
         "mbe": tnc.mbe_fci(ham, target="dipole"),
         "cluster_mbe": tnc.cluster_mbe(ref, tolerance=1e-8),
         "scan": tnc.scan([ham], clusters, solve=tnc.tps_pt2),

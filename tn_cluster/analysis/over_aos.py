@@ -54,8 +54,8 @@ def ao_rdm1s(state: StateLike) -> np.ndarray:
     >>> ((alpha - beta) @ mol.intor("int1e_ovlp")).diagonal().round(6).tolist()
     [1.0, 1.0]
     """
-    plain = _read(state, "ao_rdm1s")
-    source = _source(plain.orbitals, "ao_rdm1s")
+    plain = read_wavefunction(state, "ao_rdm1s")
+    source = molecular_source(plain.orbitals, "ao_rdm1s")
     active = source.active @ plain.orbitals.rotation
     densities = _real_if_it_is(rdm1(plain, spin_resolved=True))
     return source.core @ source.core.T + active @ densities @ active.T
@@ -99,8 +99,8 @@ def natural_orbitals(state: StateLike, *, core: bool = False) -> tuple[np.ndarra
     >>> occupations.round(2).tolist()
     [1.42, 0.58]
     """
-    plain = _read(state, "natural_orbitals")
-    source = _source(plain.orbitals, "natural_orbitals")
+    plain = read_wavefunction(state, "natural_orbitals")
+    source = molecular_source(plain.orbitals, "natural_orbitals")
     occupations, mo_coeff = _natural(plain, source)
     return _with_core(occupations, mo_coeff, source) if core else (occupations, mo_coeff)
 
@@ -141,12 +141,12 @@ def to_molden(
 
     require_writable(path)
     if isinstance(state_or_ham, Hamiltonian):
-        source = _source(state_or_ham.orbitals, "to_molden")
+        source = molecular_source(state_or_ham.orbitals, "to_molden")
         occupations = np.zeros(state_or_ham.norb)
         mo_coeff = source.active @ state_or_ham.orbitals.rotation
     else:
-        plain = _read(state_or_ham, "to_molden")
-        source = _source(plain.orbitals, "to_molden")
+        plain = read_wavefunction(state_or_ham, "to_molden")
+        source = molecular_source(plain.orbitals, "to_molden")
         occupations, mo_coeff = _natural(plain, source)
     if core:
         occupations, mo_coeff = _with_core(occupations, mo_coeff, source)
@@ -166,7 +166,8 @@ def to_molden(
         molden.from_mo(mol, draft, mo_coeff, occ=occupations)
 
 
-def _read(state: object, caller: str) -> PlainState:
+def read_wavefunction(state: object, caller: str) -> PlainState:
+    """Read a state as `forms.read` does, but refuse one that is only a correction."""
     if getattr(state, "_state_is_a_correction", False):
         raise InputError(
             f"{caller} needs a wavefunction, and the state of a {type(state).__name__} is only the "
@@ -175,7 +176,7 @@ def _read(state: object, caller: str) -> PlainState:
     return forms.read(state, caller)
 
 
-def _source(orbitals: Orbitals, caller: str) -> MolecularOrbitals:
+def molecular_source(orbitals: Orbitals, caller: str) -> MolecularOrbitals:
     """The molecule and AO coefficients behind `orbitals`, or the reason why there are none."""
     if orbitals._source is not None:
         return orbitals._source

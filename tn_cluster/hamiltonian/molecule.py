@@ -102,6 +102,26 @@ class Fragment(NamedTuple):
 
 
 @dataclass(frozen=True, eq=False, repr=False)
+class OriginIntegrals:
+    """What MC-PDFT needs of the integrals, over the orbitals in which they were first given.
+
+    The two-electron integrals are too many to go with every state, so only their recipe is here.
+    """
+
+    ecore: float
+    h1: np.ndarray
+    ecore_exchange: float  # The part of `ecore` that is the frozen core's exchange,
+    h1_exchange: np.ndarray  # and the part of `h1`.
+    auxiliary_shells: dict[str, list] | None  # By atom label, if (pq|rs) is fitted.
+    first_integral: float  # (00|00), which shows whether the recipe is right.
+
+    def __post_init__(self) -> None:
+        vars(self).update(h1=_read_only(self.h1), h1_exchange=_read_only(self.h1_exchange))
+        if self.auxiliary_shells is not None:
+            vars(self).update(auxiliary_shells=_copied(self.auxiliary_shells))
+
+
+@dataclass(frozen=True, eq=False, repr=False)
 class MolecularOrbitals:
     """The orbitals in which a molecule's integrals were first given, as columns over its AOs."""
 
@@ -109,6 +129,7 @@ class MolecularOrbitals:
     core: np.ndarray  # Doubly occupied, and outside the Hamiltonian.
     active: np.ndarray
     fragments: tuple[Fragment, ...] = ()  # If the active orbitals were localised on some.
+    integrals: OriginIntegrals | None = None  # Format 5 lacks them.
 
     def __post_init__(self) -> None:
         vars(self).update(core=_read_only(self.core), active=_read_only(self.active))

@@ -150,7 +150,7 @@ def _rung(manifold: Manifold, dressed: _Dressed, nroots: int) -> Rung:
     vectors = mixing[:, :nroots].T @ dressed.states.vectors
     vectors /= np.linalg.norm(vectors, axis=1, keepdims=True)
     states = replace(dressed.states, vectors=vectors, energies=energies[:nroots])
-    return Rung(states.energies, manifold.projections(states), states.of_roots(np.arange(1)))
+    return Rung(states.energies, manifold.projections(states), states)
 
 
 def _lowest_energy(dressed: _Dressed) -> float:

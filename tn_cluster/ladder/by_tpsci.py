@@ -195,4 +195,4 @@ def _rung(manifold: Manifold, estimate: RungEstimate, roots: np.ndarray) -> Rung
     mixed = replace(
         solution, vectors=mixing @ solution.vectors, energies=mixing**2 @ solution.energies
     )
-    return Rung(estimate.energies[roots], manifold.projections(mixed), mixed.of_roots(np.arange(1)))
+    return Rung(estimate.energies[roots], manifold.projections(mixed), mixed)

@@ -145,6 +145,7 @@ def spin_ladder(
         _couplings=fit.couplings,
         _residual=fit.residual,
         _model_levels=fit.levels,
+        _projections=tuple(rung.projections for rung in ladder.rungs),
     )
 
 

@@ -39,7 +39,9 @@ def plot_ladder(
         label=ladder.method.upper() + ("" if ladder.converged else " (not converged)"),
     )
 
-    title = "These spins do not fix J" if model_levels is None else _title(ladder.couplings)
+    title = (
+        "These spins do not fix J" if model_levels is None else couplings_title(ladder.couplings)
+    )
     ax.set_title(title, fontsize=11)
     ax.set_xticks(np.array(ladder.spins) / 2, list(map(spin_text, ladder.spins)))
     ax.set(xlabel="Total spin S", ylabel="Energy above the lowest rung / cm⁻¹")
@@ -56,7 +58,8 @@ def _heights(ladder: SpinLadder, levels: Sequence[np.ndarray]) -> np.ndarray:
     return WAVENUMBERS_PER_HARTREE * (np.concatenate(levels) - ladder.energy)
 
 
-def _title(couplings: ExchangeCouplings) -> str:
+def couplings_title(couplings: ExchangeCouplings) -> str:
+    """Write out every J and the residual, for a plot."""
     texts = [f"$J_{{{i},{j}}}$ = {coupling:z.2f}" for (i, j), coupling in couplings.items()]
     lines = [
         ",  ".join(texts[start : start + _COUPLINGS_PER_LINE])

@@ -107,6 +107,7 @@ class SpinLadder(Result):
     _couplings: dict[tuple[int, int], float]
     _residual: float
     _model_levels: tuple[np.ndarray, ...]
+    _projections: tuple[np.ndarray, ...] = ()  # Of each `Rung`. Up to format 5 there are none.
 
     _method = "Spin ladder"
     _setting = "method"
@@ -250,8 +251,9 @@ class SpinLadder(Result):
         return self._member(wavefunction)
 
     def _member(self, solution: Solution) -> TPSVector:
+        lowest = solution.of_roots(np.arange(1))
         with threaded():
-            members = solution.uncoupled(with_room_for_spin(self.hamiltonian, solution.spin).nelec)
+            members = lowest.uncoupled(with_room_for_spin(self.hamiltonian, solution.spin).nelec)
         return members.tps_vector(self.clusters, 0)
 
     def _measured_labels(self) -> tuple[StateLabel, ...]:

@@ -15,7 +15,7 @@ class Rung(NamedTuple):
 
     energies: np.ndarray  # (root,), rising.
     projections: np.ndarray  # (root, path): on the couplings of the reference's multiplets.
-    wavefunction: Solution | DMRGResult  # Its first root is the lowest.
+    wavefunction: Solution | DMRGResult  # With the same roots.
 
 
 class Rungs(NamedTuple):

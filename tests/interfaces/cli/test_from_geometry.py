@@ -2,7 +2,7 @@ import json
 from pathlib import Path
 
 import pytest
-from pyscf import gto
+from pyscf import gto, mcpdft
 from pyscf.tools import molden
 
 import tn_cluster as tnc
@@ -46,6 +46,20 @@ def test_a_rerun_reuses_the_scf_of_the_same_molecule_only(capsys):
     assert energy == triplet(4.1) and "reused" not in err
 
 
+def test_mcpdft_follows_a_run_and_a_ladder(capsys):
+    mf = gto.M(atom="Li 0 0 0; Li 0 0 4", spin=2, verbose=0).ROHF().run()
+    singlet, triplet = (
+        mcpdft.CASCI(mf, "tLDA", 2, nelec).run().e_tot for nelec in [(1, 1), (2, 0)]
+    )
+    options = ["--unpaired", "2", "--mcpdft", "tLDA", "--quiet"]
+    assert main(["ladder", *RUN[1:], *options]) == 0
+    data = json.loads(capsys.readouterr().out)["mcpdft"]
+    assert data["energies"] == pytest.approx([singlet, triplet], abs=1e-6)
+    assert data["couplings"][0]["J"] == pytest.approx(219474.63 * (singlet - triplet) / 2, abs=0.1)
+    assert main([*RUN[:-1], *options]) == 0
+    assert f"{data['energies'][1]:.6f}"[:-1] in capsys.readouterr().out.partition("MC-PDFT")[2]
+
+
 @pytest.mark.parametrize(
     ("options", "message"),
     [
@@ -53,6 +67,8 @@ def test_a_rerun_reuses_the_scf_of_the_same_molecule_only(capsys):
         (["--frozen", "1"], "leave --pi and --frozen out"),
         (["--method", "mbe"], "does not apply"),
         (["--method", "pt2", "--molden", "a"], "needs a wavefunction"),
+        (["--method", "pt2", "--mcpdft", "tPBE"], "needs a wavefunction"),
+        (["--mcpdft", "PBE"], "no on-top functional"),
         (["--molden", "li2.xyz"], "names the input file"),
         (["--molden", "a", "--save", "a"], "names the file of --save"),
         (["--scf", "result.h5"], "holds no SCF"),

@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import logging
 from collections.abc import Iterator, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import TYPE_CHECKING, NamedTuple
 
 import numpy as np
@@ -12,7 +12,7 @@ from numpy.typing import ArrayLike
 
 from tn_cluster.hamiltonian import checks, factorised
 from tn_cluster.hamiltonian.frame import Dipole, fingerprint
-from tn_cluster.hamiltonian.molecule import MolecularOrbitals
+from tn_cluster.hamiltonian.molecule import MolecularOrbitals, OriginIntegrals
 from tn_cluster.hamiltonian.pyscf.aliases import CASObject, CASSolver, Molecule, SCFObject
 from tn_cluster.hamiltonian.pyscf.checks import (
     orbitals_of,
@@ -71,7 +71,9 @@ class _Repulsion(NamedTuple):
     """What an active space needs of the two-electron integrals."""
 
     core_field: np.ndarray  # J − K/2 of the core, over atomic orbitals.
+    core_exchange: np.ndarray  # Its −K/2.
     eri: np.ndarray | Fitted  # (pq|rs) over the active orbitals, packed.
+    fitting: DF | None  # What has fitted them.
 
 
 def active_space(
@@ -93,7 +95,6 @@ def active_space(
 
 def _from_scf(mf: SCFObject, mo_coeff: ArrayLike | None, frozen: int) -> ActiveSpace:
     """All the orbitals of an SCF object, less the `frozen` first ones."""
-    from pyscf.lib import tag_array
     from pyscf.scf.uhf import UHF
 
     if mo_coeff is None:
@@ -121,10 +122,9 @@ def _from_scf(mf: SCFObject, mo_coeff: ArrayLike | None, frozen: int) -> ActiveS
     active = mo[:, ncore:]
 
     hcore = checks.real_array(mf.get_hcore(), "The core Hamiltonian")
-    # With its orbitals beside it, fitted exchange is several times cheaper.
-    core_density = tag_array(2 * core @ core.T, mo_coeff=core, mo_occ=np.full(ncore, 2.0))
+    core_density = _core_density(core)
     repulsion = _repulsion(mf, core_density, active)
-    return ActiveSpace(
+    space = ActiveSpace(
         h1=active.T @ (hcore + repulsion.core_field) @ active,
         eri=repulsion.eri,
         ecore=mf.energy_nuc() + np.vdot(core_density, hcore + 0.5 * repulsion.core_field),
@@ -133,6 +133,47 @@ def _from_scf(mf: SCFObject, mo_coeff: ArrayLike | None, frozen: int) -> ActiveS
         origin=_origin(mf.mol, core, active),
         source=MolecularOrbitals.of(mf.mol, core, active),
     )
+    return _with_origin_integrals(space, repulsion.core_exchange, repulsion.fitting)
+
+
+def _core_density(core: np.ndarray) -> np.ndarray:
+    from pyscf.lib import tag_array
+
+    # With its orbitals beside it, fitted exchange is several times cheaper.
+    return tag_array(2 * core @ core.T, mo_coeff=core, mo_occ=np.full(core.shape[1], 2.0))
+
+
+def _with_origin_integrals(
+    space: ActiveSpace, core_exchange: np.ndarray, fitting: DF | None
+) -> ActiveSpace:
+    """Tell the molecule's orbitals how their integrals were made. `core_exchange` is −K/2."""
+    source = space.source
+    if source is None:
+        return space
+    integrals = OriginIntegrals(
+        ecore=float(space.ecore),
+        h1=(space.h1 + space.h1.T) / 2,
+        ecore_exchange=float(np.vdot(source.core, core_exchange @ source.core)),
+        h1_exchange=source.active.T @ core_exchange @ source.active,
+        auxiliary_shells=None if fitting is None else _auxiliary_shells(fitting),
+        first_integral=first_integral(space.eri),
+    )
+    return replace(space, source=replace(source, integrals=integrals))
+
+
+def _auxiliary_shells(fitting: DF) -> dict[str, list] | None:
+    """The auxiliary basis set by atom label, or None if the factors were not made from one."""
+    from pyscf import df
+
+    auxmol = fitting.auxmol
+    if auxmol is None and fitting.auxbasis is not None:  # Its factors were read from a file.
+        auxmol = df.make_auxmol(fitting.mol, fitting.auxbasis)
+    return None if auxmol is None else auxmol._basis
+
+
+def first_integral(eri: np.ndarray | Fitted) -> float:
+    """(00|00), from packed integrals or their factors."""
+    return float(eri.packed[0] @ eri.packed[0] if isinstance(eri, Fitted) else eri.flat[0])
 
 
 def _repulsion(mf: SCFObject, core_density: np.ndarray, active: np.ndarray) -> _Repulsion:
@@ -151,11 +192,12 @@ def _repulsion(mf: SCFObject, core_density: np.ndarray, active: np.ndarray) -> _
             logger.info("The SCF approximates J and K differently; using exact integrals for both.")
             source = mf.mol
             get_jk = scf.hf.get_jk
+            fitting = None
         eri = symmetrised(ao2mo.full(source, active), active.shape[1])
     if not core_density.any():
-        return _Repulsion(np.zeros_like(core_density), eri)
+        return _Repulsion(np.zeros_like(core_density), np.zeros_like(core_density), eri, fitting)
     coulomb, exchange = get_jk(mf.mol, core_density)
-    return _Repulsion(coulomb - 0.5 * exchange, eri)
+    return _Repulsion(coulomb - 0.5 * exchange, -0.5 * exchange, eri, fitting)
 
 
 def _fitted_eri(fitting: DF, active: np.ndarray) -> np.ndarray | Fitted:
@@ -189,13 +231,17 @@ def _factor_blocks(fitting: DF, active: np.ndarray) -> Iterator[np.ndarray]:
         yield _ao2mo.nr_e2(block, orbitals, (0, norb, 0, norb), aosym="s2", mosym="s2").T
 
 
-def _cas_eri(mc: CASObject, active: np.ndarray) -> np.ndarray | Fitted:
-    """A CAS object's own (pq|rs), packed 4-fold or as factors."""
+def _cas_fitting(mc: CASObject) -> DF | None:
+    """What fits a CAS object's (pq|rs), if anything does."""
     from pyscf import df
     from pyscf.mcscf.df import _DFCAS
 
-    is_fitted = isinstance(mc, _DFCAS) and isinstance(mc.with_df, df.DF)
-    if is_fitted and mc.ncas > _MOST_WRITTEN_OUT:
+    return mc.with_df if isinstance(mc, _DFCAS) and isinstance(mc.with_df, df.DF) else None
+
+
+def _cas_eri(mc: CASObject, active: np.ndarray) -> np.ndarray | Fitted:
+    """A CAS object's own (pq|rs), packed 4-fold or as factors."""
+    if _cas_fitting(mc) is not None and mc.ncas > _MOST_WRITTEN_OUT:
         return _fitted_eri(mc.with_df, active)
     checks.require_memory(mc.ncas)
     return symmetrised(mc.get_h2eff(active), mc.ncas)
@@ -230,7 +276,7 @@ def _from_cas(mc: CASObject, mo_coeff: ArrayLike | None, frozen: int) -> ActiveS
             type(mc).__name__,
         )
     h1, ecore = mc.get_h1eff(mo)
-    return ActiveSpace(
+    space = ActiveSpace(
         h1=h1,
         eri=eri,
         ecore=ecore,
@@ -239,6 +285,10 @@ def _from_cas(mc: CASObject, mo_coeff: ArrayLike | None, frozen: int) -> ActiveS
         origin=_origin(mc.mol, core, active),
         source=MolecularOrbitals.of(mc.mol, core, active),
     )
+    exchange = np.zeros((len(mo), len(mo)))
+    if space.source is not None and mc.ncore:
+        _, exchange = mc.get_jk(mc.mol, _core_density(core))
+    return _with_origin_integrals(space, -0.5 * exchange, _cas_fitting(mc))
 
 
 def solver_electrons(

@@ -1,7 +1,7 @@
 """The tn-cluster command. `command` starts it, and each subcommand has a module.
 
 May import: runtime, hamiltonian, orbitals, clusters, network, tps, mps, determinants, mbe,
-analysis, ladder.
+analysis, ladder, pdft.
 """
 
 from tn_cluster.interfaces.cli.command import main as main

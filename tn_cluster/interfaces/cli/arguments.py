@@ -207,7 +207,7 @@ def _add_xyz_options(run: argparse.ArgumentParser) -> None:
         "--second-shell",
         action="store_true",
         default=None,
-        help="add a second d or f shell to --active",
+        help="add a second d or f shell to --active; for another, add its label, as in O 3p",
     )
     molecule.add_argument(
         "--scf",
@@ -216,6 +216,11 @@ def _add_xyz_options(run: argparse.ArgumentParser) -> None:
         "NAME.xyz)",
     )
     molecule.add_argument("--molden", metavar="FILE", help="write the natural orbitals here")
+    molecule.add_argument(
+        "--mcpdft",
+        metavar="FUNCTIONAL",
+        help="add the correlation outside the active space by MC-PDFT, as in --mcpdft tPBE",
+    )
 
 
 def _add_method_options(run: argparse.ArgumentParser) -> None:

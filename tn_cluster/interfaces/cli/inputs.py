@@ -20,6 +20,7 @@ _XYZ_OPTIONS = (
     "second_shell",
     "scf",
     "molden",
+    "mcpdft",
 )
 
 

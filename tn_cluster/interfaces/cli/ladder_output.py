@@ -1,17 +1,15 @@
-"""A spin ladder as the commands print it."""
+"""A spin ladder and an MC-PDFT result, as the commands print them."""
 
 import numpy as np
 
-from tn_cluster.ladder.result import SpinLadder, spin_text
+from tn_cluster.ladder.result import ExchangeCouplings, SpinLadder, spin_text
+from tn_cluster.pdft.result import MCPDFTResult
 from tn_cluster.runtime.results.table import Table
 
 
 def ladder_text(ladder: SpinLadder) -> str:
     """Write out the clusters, the rungs and the couplings."""
-    couplings = ladder.couplings
-    rows = {f"J({i},{j})": f"{coupling:z.2f} cm-1" for (i, j), coupling in couplings.items()}
-    rows["residual"] = f"{couplings.residual:.2f} cm-1"
-    heisenberg = _section("Heisenberg model, H = E0 - 2 sum J(I,J) S_I.S_J", rows)
+    heisenberg = _couplings_section("Heisenberg model", ladder.couplings)
     summary = {"method": ladder.method, "energy": f"{ladder.energy:.8f}"}
     summary |= dict(ladder._formatted(("error", "spin", "converged")))
     parts = [_cluster_table(ladder), ladder.report(), heisenberg, _section("Lowest rung", summary)]
@@ -22,10 +20,38 @@ def ladder_data(ladder: SpinLadder) -> dict[str, object]:
     """Gather the numbers for JSON, under the names and in the units that `SpinLadder` has."""
     names = ("energy", "error", "spin", "converged", "clusters", "spins", "energies", "gaps")
     names_by_rung = ("errors", "levels", "local_spins", "spin_correlations")
-    couplings = ladder.couplings
     return {
         "method": ladder._label,
         **{name: getattr(ladder, name) for name in (*names, *names_by_rung)},
+        **_couplings_data(ladder.couplings),
+    }
+
+
+def mcpdft_text(result: MCPDFTResult) -> str:
+    """Write out the roots or rungs, and a ladder's couplings."""
+    if result.couplings is None:
+        return str(result.report())
+    heisenberg = _couplings_section("MC-PDFT's Heisenberg model", result.couplings)
+    return f"{result.report()}\n\n{heisenberg}"
+
+
+def mcpdft_data(result: MCPDFTResult) -> dict[str, object]:
+    """Gather the numbers for JSON, under the names and in the units that `MCPDFTResult` has."""
+    names = ("functional", "energy", "e_ot", "e_wavefunction", "spin", "converged")
+    names_by_root = ("spins", "energies", "gaps", "levels")
+    data: dict[str, object] = {"method": result._method}
+    data |= {name: getattr(result, name) for name in (*names, *names_by_root)}
+    return data if result.couplings is None else data | _couplings_data(result.couplings)
+
+
+def _couplings_section(title: str, couplings: ExchangeCouplings) -> str:
+    rows = {f"J({i},{j})": f"{coupling:z.2f} cm-1" for (i, j), coupling in couplings.items()}
+    rows["residual"] = f"{couplings.residual:.2f} cm-1"
+    return _section(f"{title}, H = E0 - 2 sum J(I,J) S_I.S_J", rows)
+
+
+def _couplings_data(couplings: ExchangeCouplings) -> dict[str, object]:
+    return {
         "couplings": [{"clusters": pair, "J": coupling} for pair, coupling in couplings.items()],
         "residual": couplings.residual,
     }

@@ -11,9 +11,16 @@ import numpy as np
 
 import tn_cluster as tnc
 from tn_cluster.analysis.comparison import Comparison
-from tn_cluster.interfaces.cli.ladder_output import ladder_data, ladder_text
+from tn_cluster.interfaces.cli.ladder_output import (
+    ladder_data,
+    ladder_text,
+    mcpdft_data,
+    mcpdft_text,
+)
 from tn_cluster.ladder.result import SpinLadder
 from tn_cluster.network.states.forms import StateLike
+from tn_cluster.pdft.on_top import check_functional
+from tn_cluster.pdft.result import MCPDFTResult
 from tn_cluster.runtime.errors import InputError
 from tn_cluster.runtime.results.labels import Irrep
 from tn_cluster.runtime.results.result import Result
@@ -28,7 +35,7 @@ _WITHOUT_WAVEFUNCTION = ("pt2", "cluster-mbe", "mbe", "mrpt")
 
 
 def check_destinations(options: Namespace) -> None:
-    """Refuse, before any work, a file that could not be written, or would replace another."""
+    """Refuse, before any work, an output that could not be made, or would replace another."""
     check_plot(options.plot)
     taken = {Path(options.file).resolve(): "the input file"}
     for name in ("save", "molden", "scf", "plot"):
@@ -39,8 +46,13 @@ def check_destinations(options: Namespace) -> None:
         if target in taken:
             raise InputError(f"--{name} names {taken[target]}; name another.")
         taken[target] = f"the file of --{name}"
-    if options.molden and options.method in _WITHOUT_WAVEFUNCTION:
-        raise InputError(f"--molden needs a wavefunction, and --method {options.method} has none.")
+    for name in ("molden", "mcpdft"):
+        if getattr(options, name) is not None and options.method in _WITHOUT_WAVEFUNCTION:
+            raise InputError(
+                f"--{name} needs a wavefunction, and --method {options.method} has none."
+            )
+    if options.mcpdft is not None:
+        check_functional(options.mcpdft)
 
 
 def check_plot(path: str | None) -> None:
@@ -102,41 +114,55 @@ def plain_data(value: object) -> object:
 
 
 def save_and_report(result: Result, options: Namespace) -> None:
-    """Do what --save, --json, --plot and --molden ask for."""
+    """Do what --save, --json, --plot, --molden and --mcpdft ask for."""
+    on_top = None
     try:
         if options.save:
             tnc.save(options.save, result)
-    finally:  # A full disk must not cost the energy.
-        report(result, options.json, options.plot)
+        if options.mcpdft is not None:
+            on_top = tnc.mcpdft(
+                cast("StateLike", result), options.mcpdft, progbar=not options.quiet
+            )
+    finally:  # Neither a full disk nor MC-PDFT must cost the energy.
+        report(result, options.json, options.plot, on_top)
     if options.molden:
         tnc.to_molden(options.molden, cast("StateLike", result))
 
 
-def report(result: Result, as_json: bool, plot: str | None) -> None:
-    """Print a result's numbers, and write its plot."""
+def report(
+    result: Result, as_json: bool, plot: str | None, on_top: MCPDFTResult | None = None
+) -> None:
+    """Print a result's numbers and then those of MC-PDFT on it, and write the result's plot."""
     summary = ("energy", *result._shown, "spin", "wfnsym", "converged")
-    if isinstance(result, SpinLadder):
-        _print_ladder(result, as_json)
-    elif as_json:
-        _print_json(result, summary)
+    if as_json:
+        data = _data(result, summary) | ({} if on_top is None else {"mcpdft": mcpdft_data(on_top)})
+        print(json.dumps(plain_data(data), indent=1))
     else:
-        _print_text(result, summary)
+        if isinstance(result, SpinLadder):
+            print(ladder_text(result))
+        elif isinstance(result, MCPDFTResult):
+            print(mcpdft_text(result))
+        else:
+            _print_text(result, summary)
+        if on_top is not None:
+            print(f"\n{mcpdft_text(on_top)}")
     if plot:
         write_plot(result, plot)
 
 
-def _print_ladder(ladder: SpinLadder, as_json: bool) -> None:
-    print(json.dumps(plain_data(ladder_data(ladder)), indent=1) if as_json else ladder_text(ladder))
-
-
-def _print_json(result: Result, summary: tuple[str, ...]) -> None:
+def _data(result: Result, summary: tuple[str, ...]) -> dict[str, object]:
+    """Gather a result's numbers for JSON."""
+    if isinstance(result, SpinLadder):
+        return ladder_data(result)
+    if isinstance(result, MCPDFTResult):
+        return mcpdft_data(result)
     data: dict[str, object] = {"method": result._method}
     data |= {name: getattr(result, name) for name in summary}
     extras = _extras(result)
     data |= extras
     if "energies" in extras:
         data |= {"spins": result.spins, "wfnsyms": result.wfnsyms}
-    print(json.dumps(plain_data(data), indent=1))
+    return data
 
 
 def _print_text(result: Result, summary: tuple[str, ...]) -> None:

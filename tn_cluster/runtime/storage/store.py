@@ -29,7 +29,7 @@ from tn_cluster.runtime.errors import InputError
 from tn_cluster.runtime.results.labels import Irrep
 from tn_cluster.runtime.storage import hdf5
 
-VERSION = 5
+VERSION = 6
 
 RECORDS = {
     "Step": "runtime.results.progress.Step",
@@ -40,6 +40,7 @@ RECORDS = {
     "Orbitals": "hamiltonian.frame.Orbitals",
     "MolecularOrbitals": "hamiltonian.molecule.MolecularOrbitals",
     "StoredMolecule": "hamiltonian.molecule.StoredMolecule",
+    "OriginIntegrals": "hamiltonian.molecule.OriginIntegrals",
     "Fragment": "hamiltonian.molecule.Fragment",
     "Dipole": "hamiltonian.frame.Dipole",
     "LocalHamiltonian": "clusters.basis.local.LocalHamiltonian",
@@ -66,6 +67,7 @@ RECORDS = {
     "MBEResult": "mbe.result.MBEResult",
     "ClusterMBEResult": "increments.result.ClusterMBEResult",
     "SpinLadder": "ladder.result.SpinLadder",
+    "MCPDFTResult": "pdft.result.MCPDFTResult",
     "LASSCFResult": "interfaces.pyscf.lasscf.LASSCFResult",
     "Scan": "interfaces.scan.Scan",
 }

@@ -81,7 +81,7 @@ def test_the_next_shells_label_adds_a_second_shell_to_any_atom():
     assert list(map(len, tnc.find_clusters(ham))) == [10, 6, 10]
     populations = ham.mo_coeff * (mf.get_ovlp() @ ham.mo_coeff)
     assert populations[mf.mol.search_ao_label("O .p"), 13:16].sum(axis=0).min() > 0.8
-    one_metal = tnc.active_space(mf, ["Mn 3d", "2 Mn 4d", "O 2p"])
+    one_metal = tnc.active_space(mf, "Mn 3d, 2 Mn 4d,O 2p")
     assert list(map(len, tnc.find_clusters(one_metal))) == [5, 3, 10]
 
 

@@ -195,7 +195,7 @@ def test_pyscfs_own_objects_take_our_solver(driver):
             mc = mc.state_average([0.5, 0.5])
         if driver == "L-PDFT":
             mc = mc.multi_state([0.5, 0.5], "lin")
-        mc.run(mo_coeff, conv_tol=1e-12)
+        mc.run(mo_coeff, conv_tol=1e-10)
         return (mc.e_tot if driver.startswith("CAS") else mc.e_states), mc
 
     ours, mc = run(tnc.FCISolver("tpsci", eps=0.0, spin=0), None)

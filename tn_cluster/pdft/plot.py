@@ -31,7 +31,7 @@ def plot_levels(result: MCPDFTResult, ax: Axes | None) -> Axes:
         scale = 1.0
         bars = result.e_wavefunctions
         points = result.energies
-        ax.set(xlabel="Total spin S", ylabel="Total energy / Eh", xlim=(-1, 1))
+        ax.set(xlabel="Total spin S", ylabel="Total energy / Eh", xlim=(-0.6, 1.4))
         ax.ticklabel_format(axis="y", useOffset=False)
 
     ends = (places - _HALF_WIDTH, places + _HALF_WIDTH)

@@ -60,6 +60,17 @@ def test_mcpdft_follows_a_run_and_a_ladder(capsys):
     assert f"{data['energies'][1]:.6f}"[:-1] in capsys.readouterr().out.partition("MC-PDFT")[2]
 
 
+def test_a_ladder_takes_the_scfs_spin_and_warns_of_a_low_one(capsys):
+    Path("n2.xyz").write_text("2\n\nN 0 0 0\nN 0 0 2.6\n")
+    command = ["ladder", "n2.xyz", "--basis", "sto-3g", "--active", "N 2p", "--json", "--quiet"]
+    assert main([*command, "--spin", "6"]) == 0
+    out, err = capsys.readouterr()
+    septet = gto.M(atom="N 0 0 0; N 0 0 2.6", spin=6, verbose=0).ROHF().run().e_tot
+    assert json.loads(out)["energies"][-1] == pytest.approx(septet, abs=1e-7) and not err
+    assert main(command) == 0
+    assert "Give --unpaired 6" in capsys.readouterr().err
+
+
 @pytest.mark.parametrize(
     ("options", "message"),
     [

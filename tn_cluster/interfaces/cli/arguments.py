@@ -146,7 +146,7 @@ def _add_ladder_options(ladder: argparse.ArgumentParser) -> None:
     )
     add("--max-states", type=int, metavar="N", help="truncate the cluster bases, as tpsci does")
     _add_fcidump_options(ladder)
-    _add_xyz_options(ladder)
+    _add_xyz_options(ladder, unpaired_flags=("--unpaired", "--spin"))
     ladder.set_defaults(spin=None, wfnsym=None)  # Reading an xyz file asks for these.
 
 
@@ -179,13 +179,15 @@ def _add_fcidump_options(run: argparse.ArgumentParser) -> None:
     )
 
 
-def _add_xyz_options(run: argparse.ArgumentParser) -> None:
+def _add_xyz_options(
+    run: argparse.ArgumentParser, unpaired_flags: Collection[str] = ("--unpaired",)
+) -> None:
     molecule = run.add_argument_group("for an xyz file")
     molecule.add_argument("--basis", help="a basis set that PySCF knows")
     molecule.add_argument("--ecp", help="core potentials (default: the basis set's own)")
     molecule.add_argument("--charge", type=int, help="(default: the file's, or 0)")
     molecule.add_argument(
-        "--unpaired",
+        *unpaired_flags,
         type=int,
         metavar="N",
         help="unpaired electrons (default: from the file's multiplicity, or the fewest)",

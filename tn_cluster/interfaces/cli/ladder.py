@@ -1,5 +1,6 @@
 """tn-cluster ladder: the spin ladder and the J of the Hamiltonian or the molecule in a file."""
 
+import warnings
 from argparse import Namespace
 
 import tn_cluster as tnc
@@ -24,6 +25,8 @@ def main(options: Namespace) -> bool:
         max_states=options.max_states,
         progbar=not options.quiet,
     )
+    if options.labels is not None:
+        _warn_of_low_spin_orbitals(ham, ladder)
     output.save_and_report(ladder, options)
     return bool(ladder.converged)
 
@@ -32,6 +35,8 @@ def _check_options(options: Namespace) -> None:
     """Refuse what can be told before the SCF and the mean field have run."""
     if options.active is not None:
         raise InputError('For a ladder, --active takes AO labels, as in --active "Fe 3d,O 2p".')
+    if options.spins is not None and len(set(options.spins)) < 2:
+        raise InputError("--spins needs two or more values of 2S. For one, use run --spin.")
     if options.occupations is not None and options.clusters is None:
         raise InputError("--occupations needs --clusters, to say whose they are.")
     if options.tolerance is not None:
@@ -40,6 +45,18 @@ def _check_options(options: Namespace) -> None:
         threshold("tolerance", options.tolerance)
     if options.max_states is not None:
         count("max_states", options.max_states, 1)
+
+
+def _warn_of_low_spin_orbitals(ham: tnc.Hamiltonian, ladder: tnc.SpinLadder) -> None:
+    """A restricted SCF below the highest spin pairs the centres' electrons, and spoils the core."""
+    unpaired = abs(ham.nelec[0] - ham.nelec[1])
+    highest = sum(spin or 0 for spin in ladder.reference.cluster_spins)
+    if unpaired < highest:
+        warnings.warn(
+            f"J is not to be trusted, since the orbitals are those of an SCF with {unpaired} "
+            f"unpaired electrons, and the centres have {highest}. Give --unpaired {highest}.",
+            stacklevel=2,
+        )
 
 
 def _mean_field(ham: tnc.Hamiltonian, options: Namespace) -> tnc.CMFResult:

@@ -63,7 +63,8 @@ def active_space(
         unrestricted one gives its natural orbitals. For coupled metals, high spin is the safest.
     labels : str or list of str
         As in PySCF: "Fe 3d", "C 2pz", or "3 O 2p" for atom 3 alone. Beside "O 2p", the label
-        "O 3p" adds its second shell: an empty, correlating orbital for each.
+        "O 3p" adds its second shell: an empty, correlating orbital for each. One string may hold
+        several labels, with commas between them.
     threshold : float
         The least weight of an active orbital, between 0 and 1.
     second_shell : bool

@@ -80,7 +80,9 @@ def labelled_orbitals(mol: Molecule, reference: Molecule, labels: str | Iterable
     A second shell has the next principal number, which the free atom lacks: O 3p for O 2p.
     """
     existing = _atomic_orbitals(mol, reference)
-    listed = [labels] if isinstance(labels, str) or not np.iterable(labels) else list(labels)
+    if isinstance(labels, str):  # As on the command line. A comma in braces is a pattern's.
+        labels = re.split(r",(?!\d*\})", labels)
+    listed = list(labels) if np.iterable(labels) else [labels]
     if not listed or not all(isinstance(label, str) and label.strip() for label in listed):
         raise InputError(
             f'labels is {labels!r:.60}; give AO labels, such as ["Fe 3d", "O 2p"]. '

@@ -78,6 +78,7 @@ nav:
       - Inside PySCF: pyscf.md
       - Command line: command-line.md
       - Machines: machines.md
+      - Many nodes: scaling.md
   - Reference:
       - Hamiltonians and clusters: reference/problem.md
       - Solvers: reference/solvers.md

@@ -48,6 +48,7 @@ ORDER = {
         "tpsci cepa",
     ],
     "mps": [
+        "placement",
         "conserved result settings target",
         "guess monitor",
         "block2 cluster",

@@ -21,7 +21,9 @@ class _Extrapolable(Protocol):
     def _point(self, root: int) -> Point: ...
 
 
-def extrapolate(results: Iterable[Result], *, root: int = 0) -> Extrapolation:
+def extrapolate(
+    results: Iterable[Result], *, root: int = 0, correction: str | None = None
+) -> Extrapolation:
     r"""Extrapolate a series of TPSCI or MPS energies to the exact limit, along a straight line.
 
     $$
@@ -40,6 +42,8 @@ def extrapolate(results: Iterable[Result], *, root: int = 0) -> Extrapolation:
         Two or more from one method, that differ only in `eps` or in `bond_dim`.
     root : int
         Which of several roots.
+    correction : str, optional
+        For MRCISD or MRCISDT: add this one of the `corrections` to each energy, such as "pople".
 
     Returns
     -------
@@ -66,6 +70,11 @@ def extrapolate(results: Iterable[Result], *, root: int = 0) -> Extrapolation:
     root = checks.count("root", root)
     series = _checked_series(results, root)
     points = [cast(_Extrapolable, result)._point(root) for result in series]
+    if correction is not None:
+        points = [
+            point._replace(energy=point.energy + _correction(result, correction, root))
+            for point, result in zip(points, series, strict=True)
+        ]
     _require_same_settings(points)
     labels = [result._state_labels[root] for result in series]
     _require_same_state(labels)
@@ -75,6 +84,13 @@ def extrapolate(results: Iterable[Result], *, root: int = 0) -> Extrapolation:
     line = fitted(points[0].measure, distances, energies)
     best_label = labels[int(distances.argmin())]
     return replace(line, spin=best_label.spin, wfnsym=best_label.wfnsym)
+
+
+def _correction(result: Result, name: str, root: int) -> float:
+    corrections = result._corrections(root) if hasattr(result, "_corrections") else {}
+    if not corrections:
+        raise InputError('correction is for the results of mrci with variant "cisd" or "cisdt".')
+    return corrections[checks.choice("correction", name, tuple(corrections))]
 
 
 def _checked_series(results: object, root: int) -> list[Result]:

@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import os
 import warnings
-from collections.abc import Callable, Iterable
+from collections.abc import Callable, Iterable, Sequence
 from typing import TypeGuard
 
 from tn_cluster.clusters.basis.partition import Partition
@@ -16,6 +16,7 @@ from tn_cluster.mps.cluster.schedule import cluster_dmrg
 from tn_cluster.mps.cluster.sites import ClusterSites
 from tn_cluster.mps.guess import Guess, read_guess
 from tn_cluster.mps.monitor import SweepMonitor
+from tn_cluster.mps.placement import checked_placement
 from tn_cluster.mps.result import DMRGOutcome, DMRGResult
 from tn_cluster.mps.settings import DEFAULT_BOND_DIM, checked_settings
 from tn_cluster.mps.target import checked_target, require_irrep
@@ -48,6 +49,8 @@ def dmrg(
     cutoff: float = 1e-10,
     callback: Callable[[DMRGResult], object] | None = None,
     checkpoint: str | os.PathLike[str] | None = None,
+    launcher: str | Sequence[str] | None = None,
+    scratch: str | os.PathLike[str] | None = None,
     progbar: bool = False,
 ) -> DMRGResult:
     r"""Find the matrix product state (MPS) of lowest energy, by DMRG.
@@ -102,6 +105,11 @@ def dmrg(
         Called after each sweep with the result so far.
     checkpoint : path, optional
         The state is saved here between sweeps, and a run resumes from the file if it exists.
+    launcher : str or list of str, optional
+        For orbital sites: a command such as "mpirun -n 4" or "srun", to spread the operators over
+        MPI ranks. It needs block2's MPI build. It is split into words, and never passed to a shell.
+    scratch : path, optional
+        The folder for block2's files, which all the nodes must share. By default TMPDIR.
     progbar : bool
         Show progress.
 
@@ -133,8 +141,11 @@ def dmrg(
     """
     # 1. Check what is asked for.
     ham, ref_clusters = _hamiltonian_and_clusters(ham_or_ref)
-    settings = checked_settings(ham, bond_dim, nroots, tol, max_sweeps, cutoff)
     has_cluster_sites = clusters is not None or basis is not None
+    if has_cluster_sites and launcher is not None:
+        raise InputError("launcher is for one orbital a site; a cluster MPS runs in this process.")
+    placement = checked_placement(launcher, scratch)
+    settings = checked_settings(ham, bond_dim, nroots, tol, max_sweeps, cutoff, placement)
     if has_cluster_sites:
         _refuse_for_cluster_sites(order=order, spin=spin, wfnsym=wfnsym)
     elif _is_tpsci_result(ham_or_ref):

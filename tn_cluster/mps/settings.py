@@ -4,6 +4,7 @@ from math import comb
 from typing import NamedTuple
 
 from tn_cluster.hamiltonian import Hamiltonian
+from tn_cluster.mps.placement import Placement
 from tn_cluster.runtime.checks import count, threshold
 from tn_cluster.runtime.errors import InputError
 
@@ -18,6 +19,7 @@ class DMRGSettings(NamedTuple):
     tol: float
     max_sweeps: int
     cutoff: float
+    placement: Placement
 
 
 def checked_settings(
@@ -27,6 +29,7 @@ def checked_settings(
     tol: object,
     max_sweeps: object,
     cutoff: object,
+    placement: Placement,
 ) -> DMRGSettings:
     """Check a user's options, and that `ham` has `nroots` states."""
     settings = DMRGSettings(
@@ -35,6 +38,7 @@ def checked_settings(
         tol=threshold("tol", tol),
         max_sweeps=count("max_sweeps", max_sweeps, 1),
         cutoff=threshold("cutoff", cutoff),
+        placement=placement,
     )
     n_alpha, n_beta = ham.nelec
     n_states = comb(ham.norb, n_alpha) * comb(ham.norb, n_beta)

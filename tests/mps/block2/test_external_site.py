@@ -12,8 +12,10 @@ def operator_pairs(folder, orbsym, active):
     """(ours, block2's) for every block of every H, Q and R. block2's state is global."""
     from pyblock2.driver.core import DMRGDriver
 
-    from tn_cluster.mps.block2.jobs import ExcitationSpace, Integrals
-    from tn_cluster.mps.block2.worker.lattice import Lattice
+    from tn_cluster.mps.block2.jobs import ExcitationSpace
+    from tn_cluster.mps.block2.packed import PackedIntegrals, packed_eri
+    from tn_cluster.mps.block2.worker.sites.large_site_basis import large_site
+    from tn_cluster.mps.block2.worker.sites.lattice import Lattice
 
     os.chdir(folder)
     size, rng, pairs = len(orbsym), np.random.default_rng(0), np.bitwise_xor.outer(orbsym, orbsym)
@@ -22,7 +24,12 @@ def operator_pairs(folder, orbsym, active):
     h1 = rng.normal(size=(size, size)) * (pairs == 0)
     eri = rng.normal(size=(size,) * 4) * np.equal.outer(pairs, pairs)
     eri = eri + eri.transpose(2, 3, 0, 1)
-    eri = eri + eri.transpose(1, 0, 3, 2)  # No more symmetry than Fink's Hamiltonian has.
+    eri = eri + eri.transpose(1, 0, 2, 3)
+    eri = eri + eri.transpose(0, 1, 3, 2)
+    kept = np.ones((3, 3, 3, 3), bool)
+    kept[1, 2, 1, 2] = kept[2, 1, 2, 1] = False  # No more symmetry than Fink's Hamiltonian has.
+    space_of = 1 + (np.arange(size) >= active)
+    integrals = PackedIntegrals(h1 + h1.T, packed_eri(eri, range(size), orbsym), 0, space_of, kept)
     space = ExcitationSpace(
         orbsym=orbsym,
         inactive=0,
@@ -33,9 +40,10 @@ def operator_pairs(folder, orbsym, active):
         twos=0,
         irrep=0,
     )
-    lattice = Lattice(driver, space)
-    lattice.mpo(Integrals(h1 + h1.T, eri, 0.0), with_projector=False, same_state=False)
-    site, *_, mpo = lattice._alive
+    lattice = Lattice(driver, space, is_on_disk=False)
+    lattice.mpo(integrals, with_projector=False, same_state=False)
+    mpo = lattice._alive[-1]
+    site = large_site(orbsym[active:], 2, lattice._fcidump(integrals), is_external=True)
 
     def dense(matrix):
         arrays = [np.zeros((block.m, block.n)) for block in matrix.csr_data]

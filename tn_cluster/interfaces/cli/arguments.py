@@ -13,16 +13,18 @@ _MAX_ORBITALS = 10_000
 MEAN_FIELD_OPTIONS = ("clusters", "occupations", "frozen_orbitals")
 STATE_OPTIONS = ("spin", "wfnsym")
 _CLUSTER_OPTIONS = (*MEAN_FIELD_OPTIONS, *STATE_OPTIONS)
+_BLOCK2_OPTIONS = ("bond_dim", "launcher", "scratch")
+_MULTIREFERENCE_OPTIONS = ("inactive", "active", *STATE_OPTIONS, "root", "variant", "checkpoint")
 METHOD_OPTIONS = {
     "tpsci": (*_CLUSTER_OPTIONS, "nroots", "eps", "tolerance", "pt2", "max_states", "checkpoint"),
     "cmf": _CLUSTER_OPTIONS,
     "pt2": (*_CLUSTER_OPTIONS, "pt2"),
     "cepa": (*_CLUSTER_OPTIONS, "variant", "space"),
-    "dmrg": (*_CLUSTER_OPTIONS, "nroots", "bond_dim", "checkpoint"),
+    "dmrg": (*_CLUSTER_OPTIONS, *_BLOCK2_OPTIONS, "nroots", "checkpoint"),
     "cluster-dmrg": (*_CLUSTER_OPTIONS, "nroots", "bond_dim", "checkpoint"),
-    "srcas": (*STATE_OPTIONS, "bond_dim", "threshold"),
-    "mrci": ("inactive", "active", *STATE_OPTIONS, "nroots", "root", "variant", "bond_dim"),
-    "mrpt": ("inactive", "active", *STATE_OPTIONS, "root", "variant", "bond_dim", "order"),
+    "srcas": (*STATE_OPTIONS, *_BLOCK2_OPTIONS, "threshold"),
+    "mrci": (*_MULTIREFERENCE_OPTIONS, *_BLOCK2_OPTIONS, "nroots"),
+    "mrpt": (*_MULTIREFERENCE_OPTIONS, *_BLOCK2_OPTIONS, "order"),
     "mbe": (*STATE_OPTIONS, "base", "relaxation", "max_order", "checkpoint"),
     "cluster-mbe": (*MEAN_FIELD_OPTIONS, "wfnsym", "tolerance", "max_order", "checkpoint"),
 }
@@ -255,3 +257,5 @@ def _add_method_options(run: argparse.ArgumentParser) -> None:
     add("--relaxation", "how fast the screening loosens (default: 2)", type=float)
     add("--max-order", "the last order", type=int)
     add("--checkpoint", "save progress here, and resume from it", metavar="FILE")
+    add("--launcher", 'run block2 on MPI ranks, as in "mpirun -n 4" or srun', metavar="COMMAND")
+    add("--scratch", "for block2's files; all nodes must share it (default: TMPDIR)", metavar="DIR")

@@ -6,6 +6,8 @@ from tn_cluster.interfaces.cli import output
 from tn_cluster.interfaces.cli.arguments import METHOD_OPTIONS
 from tn_cluster.interfaces.cli.inputs import given_options, read_input
 from tn_cluster.interfaces.cli.methods import Keywords, solve
+from tn_cluster.mps.block2.child import require_block2
+from tn_cluster.mps.placement import checked_placement
 from tn_cluster.runtime.checks import threshold
 from tn_cluster.runtime.errors import InputError
 
@@ -44,4 +46,6 @@ def _checked_method_options(options: Namespace) -> Keywords:
         raise InputError(f"--method {options.method} needs --inactive and --active.")
     for name, value in given_options(options, _THRESHOLD_OPTIONS).items():
         threshold(name, value)
+    if "launcher" in allowed:  # Now, and not after an SCF or a CASSCF.
+        require_block2(checked_placement(options.launcher, options.scratch))
     return given

@@ -92,6 +92,7 @@ class FCISolver(DensityMethods, lib.StreamObject):
         Keywords of the method. TPSCI also takes `cmf`'s `clusters`, `occupations`,
         `optimize_orbitals` and `spin_averaged`. Clusters count the active orbitals as they are at
         the first call, and follow them from there. By default they are found automatically.
+        DMRG runs on MPI ranks with `launcher` and `scratch`.
 
     Attributes
     ----------

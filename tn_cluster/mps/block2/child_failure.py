@@ -1,10 +1,13 @@
 """Why the block2 process failed, as an error that names the cause and the fix."""
 
 import re
+import shlex
 import shutil
 import signal
+from collections.abc import Sequence
 from pathlib import Path
 
+from tn_cluster.mps.block2 import launcher, mailbox
 from tn_cluster.runtime.errors import MemoryBudgetError, SolverError
 from tn_cluster.runtime.machine import allocation, memory
 from tn_cluster.runtime.machine.allocation import Headroom
@@ -14,6 +17,8 @@ _OUT_OF_ADDRESSES = re.compile(
     "failed to map segment|Cannot load|Thread creation failed|allocat|new thread|Out of memory"
 )
 _OUT_OF_DISK = re.compile(r"(save|load)_data on .* failed|No space left|File too large|Disk quota")
+_NO_MPI_LIBRARY = re.compile(r"ImportError: .*libmpi")
+_NO_SCRIPT = re.compile(rf"can't open file .*{mailbox.SCRIPT}")
 
 _LINES_SHOWN = 15
 _FULL_DISK_BYTES = 1e5
@@ -21,8 +26,7 @@ _FULL_DISK_BYTES = 1e5
 
 def failure(status: int, output: str, budget: Headroom, scratch: Path) -> Exception:
     """Make the error for a process that ended with `status` and `output`, and gave no answer."""
-    last_lines = "\n".join(output.strip().splitlines()[-_LINES_SHOWN:]) or "(none)"
-    last_output = f"Its last output:\n{last_lines}"
+    last_output = _last_output(output)
     if _OUT_OF_DISK.search(output) or not scratch.is_dir() or _is_full(scratch):
         return scratch_failure(scratch.parent, last_output)
 
@@ -53,6 +57,36 @@ def failure(status: int, output: str, budget: Headroom, scratch: Path) -> Except
     return SolverError(f"{message} {last_output}")
 
 
+def launcher_failure(
+    words: Sequence[str], status: int, output: str, budget: Headroom, scratch: Path
+) -> Exception:
+    """The same for a launcher, whose ranks may not even have started."""
+    command = f"`{shlex.join(words)}`"
+    last_output = _last_output(output)
+    if mailbox.SERIAL_COPIES in output:
+        return launcher.LauncherError(
+            f"{command} starts separate copies of block2, and not the ranks of one run. Use the "
+            "launcher of the MPI that block2 is linked to: Open MPI's mpirun, or `srun --mpi=pmix`."
+        )
+    if mailbox.NO_MPI_BUILD in output or _NO_MPI_LIBRARY.search(output):
+        return launcher.no_mpi_build(last_output)
+    if _NO_SCRIPT.search(output):
+        return launcher.LauncherError(
+            f"A rank of {command} cannot see {scratch.parent}. Name a folder that all the nodes "
+            f"share, with scratch=. {last_output}"
+        )
+    if scratch.is_dir() and not _is_full(scratch) and not mailbox.has_claims(scratch):
+        return SolverError(
+            f"{command} ended with status {status} before any rank had started. {last_output}"
+        )
+    return failure(status, output, budget, scratch)
+
+
+def _last_output(output: str) -> str:
+    last_lines = "\n".join(output.strip().splitlines()[-_LINES_SHOWN:]) or "(none)"
+    return f"Its last output:\n{last_lines}"
+
+
 def _fatal_signal(status: int) -> signal.Signals | None:
     """Find the signal n that ended the supervisor (status −n) or its solver (status 128 + n)."""
     number = -status if status < 0 else status - 128
@@ -63,7 +97,7 @@ def scratch_failure(folder: Path | None, detail: str) -> SolverError:
     """Make the error for scratch files that could not be kept in `folder`."""
     return SolverError(
         f"block2 cannot keep its scratch files in {folder or 'the temporary folder'}. Set TMPDIR "
-        f"to a writable folder with more free space. {detail}"
+        f"or scratch= to a writable folder with more free space. {detail}"
     )
 
 

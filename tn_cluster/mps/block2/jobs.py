@@ -3,8 +3,8 @@
 | Worker | Job | After each sweep | Answer |
 |---|---|---|---|
 | `worker.dmrg` | `DMRGJob` | `DMRGSweep` | a list of `SectorRun` |
-| `worker.mrci` | `MRCIJob` | the energies | `MRCIAnswer` |
-| `worker.mrpt` | `MRPTJob` | the energy, in an array | `MRPTAnswer` |
+| `worker.mrci` | `MRCIJob` | `SweepState` | `MRCIAnswer` |
+| `worker.mrpt` | `MRPTJob` | `SweepState` | `MRPTAnswer` |
 
 A job travels in a `Request`, and all that comes back in a `Message`. In a job, orbitals are in the
 order of the MPS, and the integrals that `orbsym` forbids are exactly zero. block2 checks neither.
@@ -13,21 +13,38 @@ Both processes import this file, so it must import neither block2 nor the solver
 
 from collections.abc import Callable
 from dataclasses import dataclass
-from typing import Generic, NamedTuple, TypedDict, TypeVar
+from typing import Generic, NamedTuple, NotRequired, TypedDict, TypeVar
 
 import numpy as np
 
 from tn_cluster.mps.block2.blocks import EndBases, ExportedMPS
+from tn_cluster.mps.block2.packed import PackedIntegrals
+from tn_cluster.runtime.machine.allocation import Headroom
 
 T = TypeVar("T")
 
 
 class Request(TypedDict, Generic[T]):
-    """A job, with the threads and the bytes of stack that `child.run` grants it."""
+    """A job, with the threads and the bytes of stack that it is granted, on each rank."""
 
     job: T
     threads: int
     memory: int
+    has_ranks: NotRequired[bool]
+
+
+class RankShare(NamedTuple):
+    """What one process may use."""
+
+    threads: int
+    budget: Headroom
+
+
+class RankUsage(NamedTuple):
+    """The most bytes that one process has held: of operators, and in all."""
+
+    operators: int
+    total: int
 
 
 class Message(TypedDict, Generic[T]):
@@ -168,6 +185,29 @@ class SweepLimits(NamedTuple):
     max_sweeps: int
 
 
+class SweepState(NamedTuple):
+    """How far a job of `mrci` or `mrpt` has come. With its `states`, another can go on from here.
+
+    Attributes
+    ----------
+    energies : ndarray
+        Those of the roots, or E0 + E2.
+    bond_dim, n_sweeps : int
+        The bond dimension, and the sweeps made at it.
+    shift : float
+        Δ of eq. 10.
+    states : list of ExportedMPS
+        The roots, or −Ψ1. Empty unless the job `reports_states`.
+    """
+
+    energies: np.ndarray
+    discarded_weight: float
+    bond_dim: int
+    n_sweeps: int
+    shift: float
+    states: list[ExportedMPS]
+
+
 @dataclass(frozen=True, kw_only=True, eq=False)
 class MultireferenceJob:
     """What an MRCI and an MRPT job share.
@@ -178,19 +218,31 @@ class MultireferenceJob:
         The reference states, over the active orbitals alone. The first is Ψ0, the start.
     e_ref : float
         E0, the energy of Ψ0.
+    start : SweepState or None
+        An earlier job's state to go on from, at any bond dimension.
+    reports_states : bool
+        Whether each `SweepState` brings its states.
+    sites_on_disk : bool
+        Whether the operators of the large sites are kept in files.
+    disk_stack : int
+        The bytes of a file for the enlarged operators of each step, or 0 to keep them in memory.
     """
 
     space: ExcitationSpace
     references: list[ExportedMPS]
     e_ref: float
     limits: SweepLimits
+    start: SweepState | None = None
+    reports_states: bool = False
+    sites_on_disk: bool = False
+    disk_stack: int = 0
 
 
 @dataclass(frozen=True, kw_only=True, eq=False)
 class MRCIJob(MultireferenceJob):
     """Find the lowest `nroots` states of H + Δ P, with Δ = (1 − g) ΔE (eq. 10). CI has g = 1."""
 
-    integrals: Integrals
+    integrals: PackedIntegrals
     g: float
     nroots: int
 
@@ -201,7 +253,7 @@ class MRPTJob(MultireferenceJob):
 
     Attributes
     ----------
-    zeroth_order, perturbation : Integrals
+    zeroth_order, perturbation : PackedIntegrals
         H0 − E0, and V.
     penalty : float
         λ.
@@ -209,8 +261,8 @@ class MRPTJob(MultireferenceJob):
         2, or 3 to get ⟨Ψ1|V|Ψ1⟩ too.
     """
 
-    zeroth_order: Integrals
-    perturbation: Integrals
+    zeroth_order: PackedIntegrals
+    perturbation: PackedIntegrals
     penalty: float
     order: int
 

@@ -52,7 +52,7 @@ def orbital_dmrg(
 
     Everything is checked first: block2 answers bad input with a wrong number or a crash.
     """
-    child.require_block2()
+    child.require_block2(settings.placement)
     if order is None and guess is not None:
         order = order_for(guess, ham)
     solver = _OrbitalSolver(ham, _checked_order(ham, order, clusters), target, settings, monitor)
@@ -224,7 +224,7 @@ class _OrbitalSolver:
 
         job = self._job(symmetry, attempt or MomentumAttempt(shift=0.0, nroots=nroots))
         monitor.progress.announce("scouting for the lowest states")
-        return submit_dmrg(job, on_sweep)
+        return submit_dmrg(job, on_sweep, self._settings.placement)
 
     def _job(self, symmetry: ConservedLabels, attempt: MomentumAttempt) -> DMRGJob:
         ham = self._ham

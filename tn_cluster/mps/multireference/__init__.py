@@ -3,7 +3,8 @@
 A call of `mrci` or `mrpt` passes through these files, in order:
 
 1. `mrci` or `mrpt` has the steps.
-2. `spaces` divides the orbitals into inactive, active and external ones.
+2. `spaces` divides the orbitals into inactive, active and external ones. `resources`
+   says what the run will take, and `resume` opens its checkpoint.
 3. `problem` solves the active space: `references` chooses the states, and `active_space` finds
    them with `dmrg`.
 4. For `mrpt`, `zeroth_order` splits H into H0 and V.
@@ -12,8 +13,9 @@ A call of `mrci` or `mrpt` passes through these files, in order:
 6. For `mrci`, `homing` finds the root that belongs to each reference.
 7. `result` is what comes back, with `corrections` for size extensivity.
 
-The basis of the two large sites is built in `mps.block2.worker.large_site_basis`. `large_sites`
-writes it over determinants, when a result's state is read.
+The basis of the two large sites is built in `mps.block2.worker.sites.large_site_basis`.
+`large_sites` writes it over determinants, when a result's state is read.
 
-May import: runtime, hamiltonian, orbitals, clusters, network, mps.result, mps.block2, mps.dmrg.
+May import: runtime, hamiltonian, orbitals, clusters, network, mps.placement, mps.result,
+mps.block2, mps.dmrg.
 """

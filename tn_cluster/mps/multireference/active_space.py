@@ -3,6 +3,7 @@
 from collections import defaultdict
 from dataclasses import dataclass, replace
 from functools import cached_property
+from pathlib import Path
 from typing import NamedTuple
 
 import numpy as np
@@ -15,6 +16,8 @@ from tn_cluster.hamiltonian.target import Target
 from tn_cluster.mps.block2.blocks import ExportedMPS, total_irrep
 from tn_cluster.mps.block2.multiplet_form import multiplet_form
 from tn_cluster.mps.dmrg import dmrg
+from tn_cluster.mps.multireference.resume import SavedWork
+from tn_cluster.mps.placement import Placement
 from tn_cluster.mps.result import DMRGResult
 from tn_cluster.network.measure.observables import rdm1, to_fci
 from tn_cluster.network.states.forms import PlainState
@@ -104,8 +107,17 @@ class ActiveSpaceSolver:
     `orbsym` holds the labels to conserve, which `ham` lacks if nobody has named them.
     """
 
-    def __init__(self, ham: Hamiltonian, orbsym: tuple[int, ...], bond_dim: int) -> None:
+    def __init__(
+        self,
+        ham: Hamiltonian,
+        orbsym: tuple[int, ...],
+        bond_dim: int,
+        placement: Placement,
+        saved: SavedWork,
+    ) -> None:
         self.ham = ham
+        self._placement = placement
+        self._saved = saved
         self.order: list[int] = fiedler_order(ham).tolist()
         self._bond_dim = bond_dim
         self._labelled = ham if ham.orbsym else with_point_group(ham, PointGroup.of(None, orbsym))
@@ -198,15 +210,22 @@ class ActiveSpaceSolver:
     def _dmrg(
         self, nelec: tuple[int, int], spin: int | str, wfnsym: int | None, nroots: int
     ) -> DMRGResult:
-        return dmrg(
-            replaced(self._labelled, nelec=nelec),
-            self._bond_dim,
-            nroots=nroots,
-            order=self.order,
-            spin=spin,
-            wfnsym="any" if wfnsym is None else wfnsym,
-            tol=_REFERENCE_TOL,
-        )
+        def solve(checkpoint: Path | None) -> DMRGResult:
+            return dmrg(
+                replaced(self._labelled, nelec=nelec),
+                self._bond_dim,
+                nroots=nroots,
+                order=self.order,
+                spin=spin,
+                wfnsym="any" if wfnsym is None else wfnsym,
+                tol=_REFERENCE_TOL,
+                checkpoint=checkpoint,
+                launcher=self._placement.launcher or None,
+                scratch=self._placement.scratch,
+            )
+
+        key = f"{nelec} {spin} {wfnsym} {nroots} bond {self._bond_dim}, order {self.order}"
+        return self._saved.reference(key, solve)
 
     def _label(self, result: DMRGResult, root: int, target: Target) -> StateLabel:
         """The spin and irrep to show. A hidden parity is no irrep that the user knows."""

@@ -1,8 +1,8 @@
 """The large sites of a finished multireference MPS, written over determinants.
 
 In block2, a large site runs over spin-adapted configurations, which
-`mps/block2/worker/large_site_basis.py` lists. In a result's state it runs over the determinants
-that those contain. A determinant has one digit nα + 2 nβ for each orbital.
+`mps/block2/worker/sites/large_site_basis.py` lists. In a result's state it runs over the
+determinants that those contain. A determinant has one digit nα + 2 nβ for each orbital.
 """
 
 from collections import defaultdict

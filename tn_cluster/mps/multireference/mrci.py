@@ -2,7 +2,8 @@
 
 from __future__ import annotations
 
-from collections.abc import Hashable
+import os
+from collections.abc import Hashable, Sequence
 from dataclasses import replace
 from typing import TYPE_CHECKING, NamedTuple
 
@@ -12,13 +13,16 @@ from tn_cluster.hamiltonian import Hamiltonian
 from tn_cluster.hamiltonian.shifts import shift_fraction
 from tn_cluster.mps.block2 import child
 from tn_cluster.mps.block2.blocks import ExportedMPS
+from tn_cluster.mps.block2.cost import Operator
 from tn_cluster.mps.block2.jobs import MRCIAnswer, MRCIJob
 from tn_cluster.mps.multireference import homing, runs
 from tn_cluster.mps.multireference.active_space import ReferenceState
 from tn_cluster.mps.multireference.problem import MultireferenceProblem, solve_active_space
 from tn_cluster.mps.multireference.references import checked_choice
+from tn_cluster.mps.multireference.resources import Resources
 from tn_cluster.mps.multireference.result import MRCIResult
 from tn_cluster.mps.multireference.spaces import checked_spaces, is_cas_object
+from tn_cluster.mps.placement import checked_placement
 from tn_cluster.runtime.checks import choice
 from tn_cluster.runtime.machine.threads import threaded
 from tn_cluster.runtime.results.progress import Progress
@@ -55,6 +59,9 @@ def mrci(
     ref_bond_dim: int | None = None,
     tol: float = 1e-9,
     max_sweeps: int = 40,
+    checkpoint: str | os.PathLike[str] | None = None,
+    launcher: str | Sequence[str] | None = None,
+    scratch: str | os.PathLike[str] | None = None,
     progbar: bool = False,
 ) -> MRCIResult:
     r"""Correlate the states of an active space by uncontracted multireference CI.
@@ -109,8 +116,15 @@ def mrci(
         Stop when a sweep changes the energy by less than this, or a tenth of the discarded weight.
     max_sweeps : int
         The most sweeps in one run of block2.
+    checkpoint : path, optional
+        Each sweep is saved here. A run resumes from the file if it exists, at any `bond_dim`.
+    launcher : str or list of str, optional
+        A command such as "mpirun -n 4" or "srun", to spread the operators over MPI ranks. It needs
+        block2's MPI build. It is split into words, and never passed to a shell.
+    scratch : path, optional
+        The folder for block2's files, which all the nodes must share. By default TMPDIR.
     progbar : bool
-        Show progress.
+        Show the memory and disk that the run expects, and then its progress.
 
     Returns
     -------
@@ -123,9 +137,9 @@ def mrci(
     InputError
         If the orbital spaces do not fit the Hamiltonian, or the active space has no such state.
     SolverError
-        If block2 is missing, or its process fails.
+        If block2 is missing, its process fails, or its files would not fit on the disk.
     MemoryBudgetError
-        If the large sites or the bonds do not fit in memory.
+        If the run would not fit in memory, even with operators on disk.
 
     Examples
     --------
@@ -145,20 +159,26 @@ def mrci(
     limits = runs.checked_limits(bond_dim, tol, max_sweeps)
     rank = 3 if variant == "cisdt" else 2
     is_plain_ci = variant in ("cisd", "cisdt")
-    child.require_block2()
+    placement = checked_placement(launcher, scratch)
+    child.require_block2(placement)
 
     with threaded(), Progress("MRCI", progbar) as progress:
         # 1. The inactive, active and external orbitals (eq. 2).
         spaces = checked_spaces(ham, inactive, active, frozen)
         wanted = checked_choice(spaces.ham, spin, wfnsym, nroots, root)
-        if large_sites:
-            spaces.require_memory(rank, limits.bond_dim)
+        settings = {"variant": variant, "large_sites": bool(large_sites)}
+        saved = runs.saved_work(checkpoint, "mrci", spaces, settings)
+        resources = Resources(placement, [Operator()], limits.bond_dim)
+        space = spaces.excitation_space(rank, large_sites, wanted.spin)
+        progress.note(resources.described(resources.plan(space, wanted.nroots or 1)))
+        runner = runs.JobRunner(variant, placement, resources, saved, progress)
 
         # 2. The references Ψ0 and their energies E0, from the active space.
-        problem = solve_active_space(ham, spaces, wanted, limits.bond_dim, ref_bond_dim)
+        problem = solve_active_space(
+            ham, spaces, wanted, limits.bond_dim, ref_bond_dim, placement, saved
+        )
 
         # 3. Minimise the energy of eq. 3, with the shift of eq. 10.
-        integrals = problem.in_site_order(problem.integrals)
         g = 1.0 if is_plain_ci else shift_fraction(variant, sum(spaces.ham.nelec))
         root_of: dict[ReferenceState, _CorrelatedRoot] = {}
         for group in _grouped_into_jobs(problem.references, is_plain_ci):
@@ -167,11 +187,11 @@ def mrci(
                 references=[reference.sites for reference in group],
                 e_ref=group[0].energy,
                 limits=limits,
-                integrals=integrals,
+                integrals=problem.integrals,
                 g=g,
                 nroots=len(group),
             )
-            correlated = _correlate(problem, group, job, variant, progress)
+            correlated = _correlate(problem, group, job, runner)
             root_of.update(zip(group, correlated, strict=True))
 
     # 4. The weight c0² of each reference (eq. 8 or 9), which the corrections are made from.
@@ -211,14 +231,13 @@ def _correlate(
     problem: MultireferenceProblem,
     references: list[ReferenceState],
     job: MRCIJob,
-    variant: str,
-    progress: Progress,
+    runner: runs.JobRunner,
 ) -> list[_CorrelatedRoot]:
     """Solve one job for the MRCI state of each of its references, with more roots if need be."""
     numbers = [reference.root_in_irrep for reference in references]
 
     def solve(nroots: int) -> MRCIAnswer:
-        return runs.run_mrci(replace(job, nroots=nroots), variant, progress, numbers[0])
+        return runner.mrci(replace(job, nroots=nroots), problem.key_of(references), numbers[0])
 
     def dimension() -> int:
         return problem.spaces.dimension(job.space.twos, job.space.irrep, job.space.rank)

@@ -2,7 +2,9 @@
 
 from __future__ import annotations
 
+import os
 import warnings
+from collections.abc import Sequence
 from typing import TYPE_CHECKING
 
 from tn_cluster.hamiltonian import Hamiltonian
@@ -12,9 +14,11 @@ from tn_cluster.mps.block2.jobs import MRPTAnswer, MRPTJob
 from tn_cluster.mps.multireference import runs
 from tn_cluster.mps.multireference.problem import solve_active_space
 from tn_cluster.mps.multireference.references import checked_choice
+from tn_cluster.mps.multireference.resources import Resources
 from tn_cluster.mps.multireference.result import MRPTResult
 from tn_cluster.mps.multireference.spaces import checked_spaces, is_cas_object
-from tn_cluster.mps.multireference.zeroth_order import split_hamiltonian
+from tn_cluster.mps.multireference.zeroth_order import operator_kinds, split_hamiltonian
+from tn_cluster.mps.placement import checked_placement
 from tn_cluster.runtime.checks import choice, count
 from tn_cluster.runtime.machine.threads import threaded
 from tn_cluster.runtime.results.progress import Progress
@@ -45,6 +49,9 @@ def mrpt(
     ref_bond_dim: int | None = None,
     tol: float = 1e-9,
     max_sweeps: int = 40,
+    checkpoint: str | os.PathLike[str] | None = None,
+    launcher: str | Sequence[str] | None = None,
+    scratch: str | os.PathLike[str] | None = None,
     progbar: bool = False,
 ) -> MRPTResult:
     r"""Correct a state of an active space by uncontracted multireference perturbation theory.
@@ -95,8 +102,15 @@ def mrpt(
         Stop when a sweep changes the energy by less than this, or a tenth of the discarded weight.
     max_sweeps : int
         The most sweeps.
+    checkpoint : path, optional
+        Each sweep is saved here. A run resumes from the file if it exists, at any `bond_dim`.
+    launcher : str or list of str, optional
+        A command such as "mpirun -n 4" or "srun", to spread the operators over MPI ranks. It needs
+        block2's MPI build. It is split into words, and never passed to a shell.
+    scratch : path, optional
+        The folder for block2's files, which all the nodes must share. By default TMPDIR.
     progbar : bool
-        Show progress.
+        Show the memory and disk that the run expects, and then its progress.
 
     Returns
     -------
@@ -109,9 +123,9 @@ def mrpt(
     InputError
         If the orbital spaces do not fit the Hamiltonian, or the active space has no such state.
     SolverError
-        If block2 is missing, or its process fails.
+        If block2 is missing, its process fails, or its files would not fit on the disk.
     MemoryBudgetError
-        If the large sites or the bonds do not fit in memory.
+        If the run would not fit in memory, even with operators on disk.
 
     Examples
     --------
@@ -131,18 +145,24 @@ def mrpt(
     limits = runs.checked_limits(bond_dim, tol, max_sweeps)
     if root is None and spin is None and wfnsym is None:
         _warn_of_state_average(ham)
-    child.require_block2()
+    placement = checked_placement(launcher, scratch)
+    child.require_block2(placement)
 
     with threaded(), Progress("MRPT", progbar) as progress:
         # 1. The inactive, active and external orbitals (eq. 2).
         spaces = checked_spaces(ham, inactive, active, frozen)
         wanted = checked_choice(spaces.ham, spin, wfnsym, 1, root)
-        if large_sites:
-            is_nevpt2 = variant == "nevpt" and order == 2
-            spaces.require_memory(_RANK, limits.bond_dim, has_scattering=not is_nevpt2)
+        settings = {"variant": variant, "order": order, "large_sites": bool(large_sites)}
+        saved = runs.saved_work(checkpoint, "mrpt", spaces, settings)
+        resources = Resources(placement, operator_kinds(variant, order), limits.bond_dim)
+        space = spaces.excitation_space(_RANK, large_sites, wanted.spin)
+        progress.note(resources.described(resources.plan(space, nroots=1)))
+        runner = runs.JobRunner(variant, placement, resources, saved, progress)
 
         # 2. The reference Ψ0 and its energy E0, from the active space.
-        problem = solve_active_space(ham, spaces, wanted, limits.bond_dim, ref_bond_dim)
+        problem = solve_active_space(
+            ham, spaces, wanted, limits.bond_dim, ref_bond_dim, placement, saved
+        )
         (reference,) = problem.references
 
         # 3. H0 and V (eqs. 14 to 18).
@@ -154,12 +174,12 @@ def mrpt(
             references=[reference.sites],
             e_ref=reference.energy,
             limits=limits,
-            zeroth_order=problem.in_site_order(splitting.zeroth_order),
-            perturbation=problem.in_site_order(splitting.perturbation),
+            zeroth_order=splitting.zeroth_order,
+            perturbation=splitting.perturbation,
             penalty=splitting.penalty,
             order=order,
         )
-        answer = runs.run_mrpt(job, variant, progress)
+        answer = runner.mrpt(job, problem.key_of([reference]))
 
     doubts = _doubts(answer)
     return MRPTResult(

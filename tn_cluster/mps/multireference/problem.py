@@ -2,7 +2,9 @@
 
 from __future__ import annotations
 
-from dataclasses import dataclass
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
+from functools import cached_property
 from typing import TYPE_CHECKING, NamedTuple
 
 import numpy as np
@@ -10,14 +12,17 @@ import numpy as np
 from tn_cluster.hamiltonian import Hamiltonian, hartree_fock, symmetry
 from tn_cluster.hamiltonian.point_group import LINEAR
 from tn_cluster.hamiltonian.pyscf import cas_state
-from tn_cluster.mps.block2.jobs import ExcitationSpace, Integrals
+from tn_cluster.mps.block2.jobs import ExcitationSpace
+from tn_cluster.mps.block2.packed import ACTIVE, EXTERNAL, INACTIVE, PackedIntegrals, packed_eri
 from tn_cluster.mps.multireference.active_space import ActiveSpaceSolver, ReferenceState
 from tn_cluster.mps.multireference.references import (
     StateChoice,
     chosen_references,
     closed_shell_reference,
 )
+from tn_cluster.mps.multireference.resume import SavedWork
 from tn_cluster.mps.multireference.spaces import OrbitalSpaces, is_cas_object
+from tn_cluster.mps.placement import Placement
 
 if TYPE_CHECKING:
     from pyscf.mcscf.casci import CASBase
@@ -51,36 +56,40 @@ class MultireferenceProblem:
     references: list[ReferenceState]
     needs_homing: bool
 
-    @property
-    def integrals(self) -> Integrals:
-        """The whole Hamiltonian, in its own order."""
-        ham = self.spaces.ham
-        return Integrals(ham.h1, ham.eri, ham.ecore)
+    @cached_property
+    def integrals(self) -> PackedIntegrals:
+        """The whole Hamiltonian in the order of the sites, with zero where symmetry says so."""
+        spaces = self.spaces
+        ham = spaces.ham
+        sizes = (spaces.n_inactive, spaces.n_active, ham.norb - spaces.external.start)
+        return PackedIntegrals(
+            h1=self.in_site_order(ham.h1),
+            eri=packed_eri(ham.eri, self.order, spaces.orbsym),
+            constant=ham.ecore,
+            space_of=np.repeat([INACTIVE, ACTIVE, EXTERNAL], sizes),
+            kept=np.ones((3, 3, 3, 3), bool),
+        )
 
-    def in_site_order(self, integrals: Integrals) -> Integrals:
-        """Reorder integrals for a job, and set those that symmetry forbids to exactly zero."""
-        order = self.order
-        labels = tuple(self.spaces.orbsym[p] for p in order)
-        h1 = integrals.h1[np.ix_(order, order)]
-        eri = integrals.eri[np.ix_(order, order, order, order)]
-        h1, eri = symmetry.without_forbidden(labels, h1, eri)
-        return Integrals(h1, eri, integrals.constant)
+    def in_site_order(self, h1: np.ndarray) -> np.ndarray:
+        """Reorder a one-electron matrix, and set what symmetry forbids to exactly zero."""
+        labels = np.array(self.spaces.orbsym)
+        return (h1 * (labels[:, None] == labels))[np.ix_(self.order, self.order)]
 
     def excitation_space(
         self, reference: ReferenceState, rank: int, large_sites: bool
     ) -> ExcitationSpace:
         """The configurations with the reference's spin and irrep, up to `rank` (eq. 3)."""
-        spaces = self.spaces
-        return ExcitationSpace(
-            orbsym=[spaces.orbsym[p] for p in self.order],
-            inactive=spaces.n_inactive,
-            active=spaces.n_active,
-            rank=rank,
-            large_sites=bool(large_sites),
-            n_electrons=sum(spaces.ham.nelec),
-            twos=reference.spin,
-            irrep=reference.irrep,
-        )
+        space = self.spaces.excitation_space(rank, large_sites, reference.spin)
+        orbsym = [space.orbsym[p] for p in self.order]
+        return replace(space, orbsym=orbsym, irrep=reference.irrep)
+
+    def key_of(self, references: Sequence[ReferenceState]) -> str:
+        """What tells the job of these references from all others in a checkpoint."""
+        states = [
+            (state.spin, state.irrep, str(state.label.wfnsym), state.root_in_irrep)
+            for state in references
+        ]
+        return f"states {states}, order {self.order[self.spaces.active]}"
 
 
 def solve_active_space(
@@ -89,6 +98,8 @@ def solve_active_space(
     wanted: StateChoice,
     bond_dim: int,
     ref_bond_dim: int | None,
+    placement: Placement,
+    saved: SavedWork,
 ) -> MultireferenceProblem:
     """Find the reference states that `wanted` asks for, or else those of a CAS object `source`."""
     ham = spaces.ham
@@ -100,7 +111,8 @@ def solve_active_space(
 
     active_ham = _active_hamiltonian(spaces, core)
     ref_bond_dim = ref_bond_dim or max(bond_dim, _LEAST_REFERENCE_BOND_DIM)
-    solver = ActiveSpaceSolver(active_ham, spaces.orbsym[spaces.active], ref_bond_dim)
+    orbsym = spaces.orbsym[spaces.active]
+    solver = ActiveSpaceSolver(active_ham, orbsym, ref_bond_dim, placement, saved)
     order[spaces.active] = [spaces.n_inactive + p for p in solver.order]
 
     groupname = source.mol.groupname if is_cas_object(source) else ham.groupname

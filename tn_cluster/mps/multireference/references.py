@@ -43,6 +43,7 @@ def checked_choice(
     """Check a user's arguments. Without `wfnsym`, the irrep is the one that `ham` asks for."""
     if isinstance(spin, str):
         raise InputError("spin is 2S here: the multireference methods are spin-adapted.")
+    spin = None if spin is None else count("spin", spin)
     nroots = None if nroots is None else count("nroots", nroots, 1)
     root = None if root is None else count("root", root)
     if root is not None and nroots not in (None, 1):

@@ -164,10 +164,14 @@ class MRCIResult(_MultireferenceResult):
 
         It is empty for ACPF and AQCC, whose energies include their correction.
         """
+        return self._corrections(0)
+
+    def _corrections(self, root: int) -> dict[str, float]:
         if self.variant not in ("cisd", "cisdt"):
             return {}
         n_electrons = sum(self.hamiltonian.nelec)
-        return size_extensivity_corrections(self.e_corr, self.c0_squared, n_electrons)
+        e_corr = float(self.energies[root] - self.e_refs[root])
+        return size_extensivity_corrections(e_corr, float(self.c0_squareds[root]), n_electrons)
 
 
 @dataclass(frozen=True, kw_only=True, repr=False, eq=False)

@@ -1,14 +1,16 @@
 """Run the jobs of `mrci` and `mrpt`, and collect what both results report."""
 
+import os
 import warnings
-from collections.abc import Sequence
-from functools import partial
-from typing import TypedDict
+from collections.abc import Callable, Mapping, Sequence
+from dataclasses import dataclass, replace
+from typing import TypedDict, TypeVar
 
 import numpy as np
 
 from tn_cluster.clusters.basis.partition import Partition
 from tn_cluster.hamiltonian import Hamiltonian
+from tn_cluster.hamiltonian.integrals import checksum
 from tn_cluster.mps.block2 import submit
 from tn_cluster.mps.block2.blocks import EndBases
 from tn_cluster.mps.block2.jobs import (
@@ -18,14 +20,21 @@ from tn_cluster.mps.block2.jobs import (
     MRPTJob,
     MultireferenceAnswer,
     SweepLimits,
+    SweepState,
 )
 from tn_cluster.mps.multireference import one_determinant
 from tn_cluster.mps.multireference.active_space import ReferenceState
 from tn_cluster.mps.multireference.problem import MultireferenceProblem
+from tn_cluster.mps.multireference.resources import Resources
+from tn_cluster.mps.multireference.resume import Answer, SavedWork
+from tn_cluster.mps.multireference.spaces import OrbitalSpaces
+from tn_cluster.mps.placement import Placement
 from tn_cluster.runtime.checks import count, threshold
 from tn_cluster.runtime.errors import ConvergenceWarning, SolverError
 from tn_cluster.runtime.results.labels import StateLabel
 from tn_cluster.runtime.results.progress import Progress, Step
+
+Job = TypeVar("Job", MRCIJob, MRPTJob)
 
 LEAST_C0_SQUARED = 0.7
 """Below this weight, the reference no longer describes the state."""
@@ -56,20 +65,95 @@ def checked_limits(bond_dim: object, tol: object, max_sweeps: object) -> SweepLi
     )
 
 
-def run_mrci(job: MRCIJob, variant: str, progress: Progress, shown_root: int) -> MRCIAnswer:
-    """Answer an MRCI job. The history follows `shown_root`."""
-    progress.record("reference", job.e_ref)
-    if one_determinant.has_one_determinant(job.space):
-        return one_determinant.mrci_answer(job)
-    return submit.submit_mrci(job, partial(_record_sweep, progress, variant, shown_root))
+def saved_work(
+    checkpoint: str | os.PathLike[str] | None,
+    solver: str,
+    spaces: OrbitalSpaces,
+    settings: Mapping[str, object],
+) -> SavedWork:
+    """Open a checkpoint, which must be for these orbitals, integrals and other `settings`."""
+    if checkpoint is None:
+        return SavedWork(None, solver, {})
+    problem = {
+        "Hamiltonian": checksum(spaces.ham),
+        "orbital space": (spaces.n_inactive, spaces.n_active),
+        "symmetry": [int(label) for label in spaces.orbsym],
+    }
+    return SavedWork(checkpoint, solver, {**problem, **settings})
 
 
-def run_mrpt(job: MRPTJob, variant: str, progress: Progress) -> MRPTAnswer:
-    """Answer an MRPT job. The history follows E0 + E2."""
-    progress.record("reference", job.e_ref)
-    if one_determinant.has_one_determinant(job.space):
-        return one_determinant.mrpt_answer(job)
-    return submit.submit_mrpt(job, partial(_record_sweep, progress, variant, 0))
+@dataclass(frozen=True)
+class JobRunner:
+    """Answers the jobs of one call, from its checkpoint as far as that goes.
+
+    A job's `key` names its references in the checkpoint.
+    """
+
+    variant: str
+    placement: Placement
+    resources: Resources
+    saved: SavedWork
+    progress: Progress
+
+    def mrci(self, job: MRCIJob, key: str, shown_root: int) -> MRCIAnswer:
+        """Answer an MRCI job. The history follows `shown_root`."""
+        self.progress.record("reference", job.e_ref)
+        if one_determinant.has_one_determinant(job.space):
+            return one_determinant.mrci_answer(job)
+        key = f"{key}, {job.nroots} roots"
+        answer = self.saved.answer(key, job, MRCIAnswer)
+        if answer is None:
+            return self._solve(submit.submit_mrci, job, key, job.nroots, shown_root)
+        self._record(answer.energies, shown_root)
+        return answer
+
+    def mrpt(self, job: MRPTJob, key: str) -> MRPTAnswer:
+        """Answer an MRPT job. The history follows E0 + E2."""
+        self.progress.record("reference", job.e_ref)
+        if one_determinant.has_one_determinant(job.space):
+            return one_determinant.mrpt_answer(job)
+        answer = self.saved.answer(key, job, MRPTAnswer)
+        if answer is None:
+            return self._solve(submit.submit_mrpt, job, key, nroots=1, shown_root=0)
+        self._record(np.array([job.e_ref + answer.e_pt2]), shown_root=0)
+        return answer
+
+    def _solve(
+        self,
+        submitted: Callable[[Job, Callable[[SweepState], None], Placement], Answer],
+        job: Job,
+        key: str,
+        nroots: int,
+        shown_root: int,
+    ) -> Answer:
+        saved = self.saved
+        plan = self.resources.plan(job.space, nroots)
+        start = saved.start(key, job.limits.bond_dim)
+        if start is not None:
+            self.progress.note(f"resumes after sweep {start.n_sweeps} at bond {start.bond_dim}")
+        job = replace(
+            job,
+            start=start,
+            reports_states=saved.is_kept,
+            sites_on_disk=plan.sites_on_disk,
+            disk_stack=plan.disk_stack,
+        )
+
+        def on_sweep(sweep: SweepState) -> None:
+            if not np.isfinite(sweep.energies).all():
+                raise SolverError(
+                    f"A sweep of {self.variant} gave the energy {sweep.energies[0]}. Enlarge the "
+                    "active space, or change bond_dim."
+                )
+            saved.save_sweep(key, sweep)
+            self._record(sweep.energies, shown_root)
+
+        answer = submitted(job, on_sweep, self.placement)
+        saved.save_answer(key, job, answer)
+        return answer
+
+    def _record(self, energies: np.ndarray, shown_root: int) -> None:
+        self.progress.record(self.variant, energies[min(shown_root, len(energies) - 1)])
 
 
 def shared_fields(
@@ -108,15 +192,6 @@ def shared_fields(
         _known_labels=tuple(reference.label for reference in references),
         _strings=answers[0].end_bases,
     )
-
-
-def _record_sweep(progress: Progress, variant: str, shown_root: int, energies: np.ndarray) -> None:
-    if not np.isfinite(energies).all():
-        raise SolverError(
-            f"A sweep of {variant} gave the energy {energies[0]}. Enlarge the active space, "
-            "or change bond_dim."
-        )
-    progress.record(variant, energies[min(shown_root, len(energies) - 1)])
 
 
 def _orbitals_of_sites(problem: MultireferenceProblem, end_bases: EndBases) -> Partition:

@@ -4,7 +4,6 @@ from __future__ import annotations
 
 from dataclasses import dataclass
 from itertools import product
-from math import comb
 from typing import TYPE_CHECKING, TypeGuard
 
 import numpy as np
@@ -14,9 +13,9 @@ from tn_cluster.hamiltonian.integrals import checked_hamiltonian
 from tn_cluster.hamiltonian.pyscf import cas_state
 from tn_cluster.hamiltonian.pyscf.checks import orbitals_of, require_converged_cas
 from tn_cluster.hamiltonian.target import state_counts
+from tn_cluster.mps.block2.jobs import ExcitationSpace
 from tn_cluster.runtime.checks import count
 from tn_cluster.runtime.errors import InputError
-from tn_cluster.runtime.machine import memory
 
 if TYPE_CHECKING:
     from pyscf.mcscf.casci import CASBase
@@ -63,6 +62,20 @@ class OrbitalSpaces:
         is_inside[space] = True
         return is_inside
 
+    def excitation_space(self, rank: int, large_sites: bool, twos: int | None) -> ExcitationSpace:
+        """The configurations up to `rank` (eq. 3), but for the irrep and the order of sites."""
+        n_alpha, n_beta = self.ham.nelec
+        return ExcitationSpace(
+            orbsym=list(self.orbsym),
+            inactive=self.n_inactive,
+            active=self.n_active,
+            rank=rank,
+            large_sites=bool(large_sites),
+            n_electrons=n_alpha + n_beta,
+            twos=abs(n_alpha - n_beta) if twos is None else twos,
+            irrep=0,
+        )
+
     def dimension(self, twos: int, irrep: int, rank: int) -> int:
         """Count the MRCI states of one spin and irrep, with up to `rank` holes and particles."""
         return self._determinants(twos, irrep, rank) - self._determinants(twos + 2, irrep, rank)
@@ -82,29 +95,6 @@ class OrbitalSpaces:
                 for particle_irrep, particle_ways in particles[n_particles].items():
                     total += hole_ways * particle_ways * active[hole_irrep ^ particle_irrep ^ irrep]
         return total
-
-    def require_memory(self, rank: int, bond_dim: int, *, has_scattering: bool = True) -> None:
-        """Refuse large sites that would not fit.
-
-        With `has_scattering`, the method needs the terms (ij|ab), with a and b external. The
-        external site then holds Σ (ij|ab) a†b for each pair ij of other orbitals.
-        """
-        n_internal = self.n_inactive + self.n_active
-        for name, space in (("inactive", self.inactive), ("external", self.external)):
-            labels = self.orbsym[space]
-            norb = len(labels)
-            n_configurations = sum(comb(2 * norb, n) for n in range(rank + 1))
-            # Estimated bytes for each configuration: in the MPS, and in the site's operators.
-            nbytes: float = 40 * bond_dim + 30 * (n_internal + 4) ** 2 + 20 * norb**2
-            if name == "external":
-                allowed_share = sum((labels.count(label) / norb) ** 2 for label in set(labels))
-                n_terms = n_internal**2 * norb * allowed_share
-                nbytes += n_terms * (17 * has_scattering + 6 * allowed_share)
-            memory.require(
-                n_configurations * nbytes,
-                f"The {name} site, with {n_configurations:,} configurations,",
-                "Use a point group, fewer orbitals, a lower excitation rank or a lower bond_dim.",
-            )
 
 
 def is_cas_object(source: object) -> TypeGuard[CASBase]:

@@ -1,13 +1,14 @@
 """Split H into a zeroth-order Hamiltonian H0 and a perturbation V (eqs. 14 to 18)."""
 
+from dataclasses import replace
 from typing import NamedTuple
 
 import numpy as np
 
 from tn_cluster.hamiltonian import hartree_fock
-from tn_cluster.mps.block2.jobs import Integrals
+from tn_cluster.mps.block2.cost import Operator
+from tn_cluster.mps.block2.packed import ACTIVE, EXTERNAL, PackedIntegrals
 from tn_cluster.mps.multireference.problem import MultireferenceProblem
-from tn_cluster.mps.multireference.spaces import OrbitalSpaces
 
 _CONFINING_PENALTY = 1e7
 """In hartree: lifts the reference space so far that H acts as P H P does in eq. 18."""
@@ -19,27 +20,36 @@ _LIFTING_PENALTY = 1.0
 class Splitting(NamedTuple):
     """H0 − E0 and V, and the λ of a term λ P_ref that keeps Ψ1 out of the reference space."""
 
-    zeroth_order: Integrals
-    perturbation: Integrals
+    zeroth_order: PackedIntegrals
+    perturbation: PackedIntegrals
     penalty: float
+
+
+def operator_kinds(variant: str, order: int) -> list[Operator]:
+    """What H0 and V will be like, for an estimate of their size."""
+    is_dyall = variant == "nevpt"
+    zeroth_order = Operator(has_scattering=not is_dyall, is_packed=variant != "rept")
+    is_whole = is_dyall and order == 3
+    return [zeroth_order, Operator(has_scattering=is_whole, is_symmetric=False, is_packed=is_whole)]
 
 
 def split_hamiltonian(problem: MultireferenceProblem, variant: str, order: int) -> Splitting:
     """The operators that `mrpt` needs for this variant and order."""
     whole = problem.integrals
-    h0 = dyall_hamiltonian(problem) if variant == "nevpt" else fink_hamiltonian(problem.spaces)
-    perturbation = Integrals(whole.h1 - h0.h1, whole.eri - h0.eri, whole.constant - h0.constant)
+    h0 = dyall_hamiltonian(problem) if variant == "nevpt" else fink_hamiltonian(whole)
+    constant = whole.constant - h0.constant
+    perturbation = replace(whole, h1=whole.h1 - h0.h1, kept=~h0.kept, constant=constant)
     if order == 2:
-        perturbation = _acting_on_reference(perturbation, problem.spaces)
+        perturbation = _acting_on_reference(perturbation, sum(problem.spaces.ham.nelec))
     penalty = _LIFTING_PENALTY
     if variant == "lccm":  # Eq. 18. Its V Ψ0 is P H Ψ0, which is the same as Fink's.
         h0 = whole
         penalty = _CONFINING_PENALTY
     e_ref = problem.references[0].energy
-    return Splitting(h0._replace(constant=h0.constant - e_ref), perturbation, penalty)
+    return Splitting(replace(h0, constant=h0.constant - e_ref), perturbation, penalty)
 
 
-def dyall_hamiltonian(problem: MultireferenceProblem) -> Integrals:
+def dyall_hamiltonian(problem: MultireferenceProblem) -> PackedIntegrals:
     """Eq. 14: all of H in the active space, and the generalised Fock matrix in the other two."""
     spaces = problem.spaces
     ham = spaces.ham
@@ -52,35 +62,32 @@ def dyall_hamiltonian(problem: MultireferenceProblem) -> Integrals:
     for space in (spaces.inactive, spaces.external):
         h1[space, space] = fock[space, space]
     h1[active, active] = problem.core.h_eff  # Eq. 15.
-    eri = np.zeros(ham.eri.shape)
-    eri[active, active, active, active] = ham.eri[active, active, active, active]
+    kept = np.zeros((3, 3, 3, 3), bool)
+    kept[ACTIVE, ACTIVE, ACTIVE, ACTIVE] = True
     constant = problem.core.energy - 2 * float(fock.diagonal()[spaces.inactive].sum())  # Eq. 16.
-    return Integrals(h1, eri, constant)
+    return replace(problem.integrals, h1=problem.in_site_order(h1), kept=kept, constant=constant)
 
 
-def fink_hamiltonian(spaces: OrbitalSpaces) -> Integrals:
+def fink_hamiltonian(whole: PackedIntegrals) -> PackedIntegrals:
     """Eq. 17: the terms of H that keep the electron count of each space."""
-    ham = spaces.ham
-    # With these ranks, two moves of an electron cancel only if one undoes the other.
-    rank = np.zeros(ham.norb, np.int8)
-    rank[spaces.active] = 1
-    rank[spaces.external] = 3
+    # With these ranks of the spaces, two moves of an electron cancel only if one undoes the other.
+    rank = np.array([0, 1, 3])
     move = rank[:, None] - rank
-    return Integrals(ham.h1 * (move == 0), ham.eri * (move[:, :, None, None] == -move), ham.ecore)
+    is_within_a_space = whole.space_of[:, None] == whole.space_of
+    return replace(whole, h1=whole.h1 * is_within_a_space, kept=move[:, :, None, None] == -move)
 
 
-def _acting_on_reference(operator: Integrals, spaces: OrbitalSpaces) -> Integrals:
+def _acting_on_reference(operator: PackedIntegrals, n_electrons: int) -> PackedIntegrals:
     """Drop the terms that both fill and empty external orbitals.
 
     They vanish on the reference, and are most of what the external site stores. block2 can add
     no constant once that site's H is zero, so it is shared among the electrons.
     """
-    is_external = spaces.mask(spaces.external)
-    both_external = is_external[:, None] & is_external
-    either_external = is_external[:, None] | is_external
     # In (pq|rs), p and r are filled, and q and s are emptied.
-    fills_and_empties = either_external[:, None, :, None] & either_external[None, :, None, :]
-    n_electrons = max(sum(spaces.ham.nelec), 1)
-    shared_constant = np.diag(~is_external) * operator.constant / n_electrons
+    p, q, r, s = np.indices(operator.kept.shape) == EXTERNAL
+    fills_and_empties = (p | r) & (q | s)
+    is_external = operator.space_of == EXTERNAL
+    both_external = is_external[:, None] & is_external
+    shared_constant = np.diag(~is_external) * operator.constant / max(n_electrons, 1)
     h1 = operator.h1 * ~both_external + shared_constant
-    return Integrals(h1, operator.eri * ~fills_and_empties, 0.0)
+    return replace(operator, h1=h1, kept=operator.kept & ~fills_and_empties, constant=0.0)

@@ -60,10 +60,13 @@ def free_headroom() -> Headroom:
     return Headroom(_free_memory.read(), "the free memory")
 
 
-def job_headroom() -> Headroom:
-    """Find the memory left to this process and its children by cgroups and SLURM."""
-    headrooms = [Headroom(cgroups.memory_headroom(), "the cgroup's memory limit")]
-    allocated = _slurm_memory()
+def job_headroom(n_sharing: int = 1) -> Headroom:
+    """Find the memory left to this process and its children by cgroups and SLURM.
+
+    It is one of `n_sharing` tasks of the job on this node.
+    """
+    headrooms = [Headroom(cgroups.memory_headroom() / n_sharing, "the cgroup's memory limit")]
+    allocated = _slurm_memory(n_sharing)
     if allocated:
         left = max(allocated - psutil.Process().memory_info().rss, 0)
         headrooms.append(Headroom(left, "SLURM's allocation"))
@@ -113,12 +116,13 @@ def count_in(*variables: str) -> int | None:
     return None
 
 
-def _slurm_memory() -> float:
+def _slurm_memory(n_sharing: int) -> float:
     """Read the bytes that SLURM allocated. Zero means no limit: no SLURM, or all of the node."""
     per_node = _slurm_bytes("SLURM_MEM_PER_NODE")
     if per_node:
-        return per_node
-    n_cpus = count_in("SLURM_CPUS_PER_TASK", "SLURM_CPUS_ON_NODE", "SLURM_JOB_CPUS_PER_NODE") or 1
+        return per_node / n_sharing
+    on_node = count_in("SLURM_CPUS_ON_NODE", "SLURM_JOB_CPUS_PER_NODE") or n_sharing
+    n_cpus = count_in("SLURM_CPUS_PER_TASK") or on_node / n_sharing
     return _slurm_bytes("SLURM_MEM_PER_CPU") * n_cpus
 
 

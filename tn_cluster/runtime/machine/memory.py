@@ -21,12 +21,17 @@ def budget() -> float:
     return min(_budgets()).nbytes
 
 
-def child_budget() -> Headroom:
-    """Find the budget of a child process, whose address space is its own."""
+def child_budget(n_sharing: int = 1) -> Headroom:
+    """Find the budget of a child process, whose address space is its own.
+
+    `n_sharing` such processes divide the node's memory. The user's setting is for each.
+    """
     setting = _user_setting()
     if setting is not None:
         return setting
-    return _share(min(allocation.free_headroom(), allocation.job_headroom()))
+    free = allocation.free_headroom()
+    free = free._replace(nbytes=free.nbytes / n_sharing)
+    return _share(min(free, allocation.job_headroom(n_sharing)))
 
 
 def require(nbytes: float, what: str, fix: str, held: float = 0.0) -> None:

@@ -2,6 +2,7 @@
 
 import logging
 import math
+import sys
 import time
 from dataclasses import dataclass
 from typing import TYPE_CHECKING, Self
@@ -70,6 +71,12 @@ class Progress:
         if self._bar is not None:
             self._bar.set_postfix_str(text, refresh=False)
             self._bar.update()
+
+    def note(self, text: str) -> None:
+        """Say something that stays on the screen and in the log."""
+        _log.info("%s: %s", self._name, text)
+        if self._bar is not None:
+            self._bar.write(f"{self._name}: {text}", file=sys.stderr)
 
     def announce(self, activity: str) -> None:
         """Say what is running, when the next step is some way off."""

@@ -14,7 +14,6 @@ import sys
 import threading
 from collections.abc import Mapping
 from importlib import import_module
-from pathlib import Path
 
 from tn_cluster.mps.block2.worker import limits
 
@@ -30,11 +29,13 @@ def solve(name: str, pipe_descriptor: int) -> None:
             pickle.dump(message, pipe)
             pipe.flush()
 
-        request = pickle.loads(Path("job").read_bytes())
+        with open("job", "rb") as file:
+            request = pickle.load(file)
         method = import_module(f"tn_cluster.mps.block2.worker.{name}")
         request["memory"] = limits.stack_bytes(request["memory"], request["threads"])
         answer = method.solve(request, send)
-        send(answer | {"done": True})
+        usage = import_module("tn_cluster.mps.block2.worker.ranks").usage()
+        send(answer | {"usage": [usage], "done": True})
     os._exit(0)
 
 

@@ -5,10 +5,11 @@ run that follows is its rival, which goes on only while it may end lower.
 """
 
 from collections.abc import Iterator
+from functools import partial
 from typing import NamedTuple
 
 import numpy as np
-from pyblock2.driver.core import DMRGDriver, MPOAlgorithmTypes, SymmetryTypes
+from pyblock2.driver.core import DMRGDriver, MPOAlgorithmTypes
 
 from tn_cluster.mps.block2 import blocks
 from tn_cluster.mps.block2.blocks import ExportedMPS
@@ -21,7 +22,7 @@ from tn_cluster.mps.block2.jobs import (
     SectorRun,
     Send,
 )
-from tn_cluster.mps.block2.worker import tensors
+from tn_cluster.mps.block2.worker import ranks
 from tn_cluster.mps.block2.worker.scouting import (
     RESOLUTION,
     SectorScout,
@@ -37,7 +38,7 @@ from tn_cluster.mps.block2.worker.sweeps import (
     choose_sector,
     mps_near,
 )
-from tn_cluster.mps.block2.worker.tensors import MPO, MPS
+from tn_cluster.mps.block2.worker.tensors import MPO
 
 _FIRST_DISCARDED_WEIGHT = 1e-6
 """What is assumed until a sweep at the full bond dimension has measured it."""
@@ -66,13 +67,7 @@ class _SectorStart(NamedTuple):
 def solve(request: Request[DMRGJob], send: Send[DMRGSweep]) -> Message[list[SectorRun]]:
     """Answer a `DMRGJob` with the best run of each sector that may hold the lowest states."""
     job = request["job"]
-    driver = DMRGDriver(
-        stack_mem=request["memory"],
-        scratch="scratch",
-        n_threads=request["threads"],
-        symm_type=SymmetryTypes.SU2 if job.su2 else SymmetryTypes.SZ,
-    )
-    driver.bw.b.Random.rand_seed(1)
+    driver = ranks.new_driver(request, su2=job.su2)
     choose_sector(driver, job, next(iter(job.state_counts)))  # Any sector will do for an MPO.
     mpo = _mpo(driver, job, job.integrals)
     scouts = scout_sectors(driver, mpo, _mpo(driver, job, job.symmetry_broken), job)
@@ -101,7 +96,8 @@ def solve(request: Request[DMRGJob], send: Send[DMRGSweep]) -> Message[list[Sect
 
 def _mpo(driver: DMRGDriver, job: DMRGJob, integrals: Integrals) -> MPO:
     # block2 misreads arrays that are not contiguous, and changes h1 in place.
-    return driver.get_qc_mpo(
+    build = partial(
+        driver.get_qc_mpo,
         np.array(integrals.h1, order="C"),
         np.ascontiguousarray(integrals.eri),
         ecore=integrals.constant,
@@ -110,6 +106,7 @@ def _mpo(driver: DMRGDriver, job: DMRGJob, integrals: Integrals) -> MPO:
         symmetrize=True,
         iprint=0,
     )
+    return ranks.spread(driver, ranks.alone(driver, build))
 
 
 def _starts(
@@ -230,14 +227,15 @@ class _SectorSolver:
             squared_residual = _squared_residual(error, start.gap)
             energies = self._sweeps.one_site_sweep(job.bond_dim, squared_residual=squared_residual)
             self._report(job.bond_dim, energies)
-        roots = self._sweeps.roots()
+        roots = self._sweeps.exported_roots()
         if start.nroots > 1 or job.unshifted is not None:
-            energies = self._expectation_values(unshifted_mpo, roots)
+            norms = [blocks.overlap(root, root) for root in roots]
+            energies = self._expectation_values(unshifted_mpo) / norms
 
         return SectorRun(
             sector=start.sector,
             energies=np.sort(energies),
-            roots=[tensors.exported(self._driver, roots[i]) for i in np.argsort(energies)],
+            roots=[roots[i] for i in np.argsort(energies)],
             discarded_weight=discarded_weight,
             converged=converged,
         )
@@ -286,11 +284,10 @@ class _SectorSolver:
         roots = self._sweeps.exported_roots() if self._job.reports_states else []
         self._send({"content": DMRGSweep(self._start.sector, bond_dim, energies, roots)})
 
-    def _expectation_values(self, mpo: MPO, roots: list[MPS]) -> np.ndarray:
+    def _expectation_values(self, mpo: MPO) -> np.ndarray:
         driver = self._driver
-        identity = driver.get_identity_mpo()
-        norms = [driver.expectation(root, identity, root) for root in roots]
-        return np.array([driver.expectation(root, mpo, root) for root in roots]) / norms
+        values = [driver.expectation(root, mpo, root) for root in self._sweeps.roots()]
+        return np.array(ranks.from_root(driver, values))
 
 
 def _squared_residual(error: float, gap: float) -> float:

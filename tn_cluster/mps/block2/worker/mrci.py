@@ -6,16 +6,10 @@ from block2 import su2
 
 from tn_cluster.mps.block2 import blocks
 from tn_cluster.mps.block2.blocks import ExportedMPS
-from tn_cluster.mps.block2.jobs import Message, MRCIAnswer, MRCIJob, Request, Send
-from tn_cluster.mps.block2.worker.multireference import (
-    MultireferenceSweep,
-    RestrictedStates,
-    sweep_until_steady,
-    truncation_type,
-)
-
-_RANDOM_SHARE = 0.02
-"""The amplitude of a random state in the start. A bond that grows from nothing can stall."""
+from tn_cluster.mps.block2.jobs import Message, MRCIAnswer, MRCIJob, Request, Send, SweepState
+from tn_cluster.mps.block2.worker import ranks
+from tn_cluster.mps.block2.worker.multireference import RestrictedStates, sweep_until_steady
+from tn_cluster.mps.block2.worker.steps import StepOutcome, Stepper
 
 _SHIFT_TOLERANCE = 1e-6
 """Δ is updated only if it is further off than this: the functional is stationary in it."""
@@ -23,12 +17,12 @@ _SHIFT_TOLERANCE = 1e-6
 _MOST_DAVIDSON_STEPS = 200
 
 
-def solve(request: Request[MRCIJob], send: Send[np.ndarray]) -> Message[MRCIAnswer]:
+def solve(request: Request[MRCIJob], send: Send[SweepState]) -> Message[MRCIAnswer]:
     """Answer an `MRCIJob`."""
     job = request["job"]
-    states = RestrictedStates(job, request["threads"], request["memory"])
+    states = RestrictedStates(request)
     sweeps = _MRCISweeps(job, states)
-    last = sweep_until_steady(sweeps.sweep, job.limits, send)
+    last, converged = sweep_until_steady(sweeps, job, send)
     roots = sweeps.roots()
     answer = MRCIAnswer(
         energies=last.energies,
@@ -36,7 +30,7 @@ def solve(request: Request[MRCIJob], send: Send[np.ndarray]) -> Message[MRCIAnsw
         reference_weights=[states.reference_weight(root) for root in roots],
         references=[states.reference(number) for number in range(len(job.references))],
         discarded_weight=last.discarded_weight,
-        converged=last.converged,
+        converged=converged,
         end_bases=states.lattice.end_bases,
     )
     return {"content": answer}
@@ -52,68 +46,74 @@ class _MRCISweeps:
         self._job = job
         self._states = states
         self._is_shifted = job.g < 1
-        self._mpo, self._projector = states.lattice.mpo(
-            job.integrals, with_projector=self._is_shifted
-        )
-        self._mps = states.random("KET", job.nroots)
-        if job.nroots == 1:
-            (random,) = states.exported(self._mps, 1)
-            self._mps = states.imported(blocks.summed(states.reference(), random, _RANDOM_SHARE))
-        self._shift = 0.0
-        self._solver: su2.DMRG | None = None  # None until its environments have the shift.
-        self._n_sweeps = 0
+        self._mpo = states.lattice.mpo(job.integrals, with_projector=self._is_shifted)
+        if job.start is not None:
+            self._mps = states.resumed("KET", job.nroots)
+        elif job.nroots == 1:
+            self._mps = states.imported("KET", [states.reference()], 1, job.limits.bond_dim)
+        else:
+            self._mps = states.random("KET", job.nroots)
+        self.shift = 0.0 if job.start is None else job.start.shift
+        self._stepper: Stepper | None = None  # None until its environments have the shift.
 
-    def sweep(self, noise: float, squared_residual: float) -> MultireferenceSweep:
+    def sweep(self, noise: float, squared_residual: float) -> tuple[np.ndarray, float]:
         """Sweep once, and then bring Δ up to date."""
         job = self._job
-        if self._solver is None:
-            self._solver = self._new_solver()
-            self._n_sweeps = 0
+        if self._stepper is None:
+            self._stepper = self._new_stepper()
         solver = self._solver
-        # block2 wants a schedule for all sweeps so far, and runs its last entry.
-        self._n_sweeps += 1
-        solver.bond_dims = block2.VectorUBond([job.limits.bond_dim] * self._n_sweeps)
-        solver.noises = block2.VectorDouble([noise] * self._n_sweeps)
-        solver.trunc_type = truncation_type(noise)
-        solver.davidson_conv_thrds = block2.VectorDouble([squared_residual] * self._n_sweeps)
-        is_forward = self._mps.center == 0
-        solver.solve(self._n_sweeps, is_forward, 0.0, self._n_sweeps - 1)
-        eigenvalues = np.array(solver.energies[-1])
-        discarded_weight = float(solver.discarded_weights[-1])
+
+        def optimise(site: int, is_forward: bool, noise: float, is_solved: bool) -> StepOutcome:
+            solver.davidson_soft_max_iter = job.nroots if is_solved else _MOST_DAVIDSON_STEPS
+            step = solver.blocking(site, is_forward, job.limits.bond_dim, noise, squared_residual)
+            return StepOutcome(list(step.energies), step.error)
+
+        steps = self._stepper.sweep(optimise, noise)
+        # Near the ends there may be room for fewer states than roots. Take the lowest full set.
+        lowest = min(steps, key=lambda step: (-len(step.values), step.values[-1]))
+        eigenvalues = np.array(lowest.values)
+        discarded_weight = max(step.discarded_weight for step in steps)
         if not self._is_shifted:
-            return MultireferenceSweep(eigenvalues, discarded_weight)
+            return eigenvalues, discarded_weight
 
         e_corr = self._functional(eigenvalues)
         shift = (1 - job.g) * e_corr  # Eq. 10.
-        if abs(shift - self._shift) > _SHIFT_TOLERANCE:
-            self._shift = shift
-            self._solver = None
-        return MultireferenceSweep(np.array([job.e_ref + e_corr]), discarded_weight)
+        if abs(shift - self.shift) > _SHIFT_TOLERANCE:
+            self.shift = shift
+            self._stepper = None
+        return np.array([job.e_ref + e_corr]), discarded_weight
+
+    def states(self) -> list[ExportedMPS]:
+        """Every root."""
+        return self._states.exported(self._mps, self._job.nroots)
 
     def roots(self) -> list[ExportedMPS]:
         """The states whose energies `sweep` gives."""
-        roots = self._states.exported(self._mps, self._job.nroots)
+        roots = self.states()
         return [roots[self._most_like_reference(roots)]] if self._is_shifted else roots
 
-    def _new_solver(self) -> su2.DMRG:
-        if self._projector is not None:  # Δ P = Δ − Δ P_ref.
-            self._projector.factor = -self._shift
-            self._mpo.const_e = self._job.integrals.constant + self._shift
-        environment = self._states.environment(self._mpo, self._mps, self._mps, "H", is_cached=True)
+    def _new_stepper(self) -> Stepper:
+        states = self._states
+        mpo = self._mpo.mpo
+        if self._is_shifted:  # Δ P = Δ − Δ P_ref.
+            states.lattice.set_projector(self._mpo, -self.shift)
+            mpo.const_e = self._job.integrals.constant + self.shift
+        environment = states.environment(mpo, self._mps, self._mps, "H", is_cached=True)
         solver = su2.DMRG(environment, block2.VectorUBond([1]), block2.VectorDouble([0]))
-        solver.noise_type = block2.NoiseTypes.ReducedPerturbativeCollected
+        solver.noise_type = ranks.noise_type(states.driver)
         solver.iprint = 0
         solver.cutoff = 1e-20
-        solver.davidson_soft_max_iter = _MOST_DAVIDSON_STEPS
-        return solver
+        self._solver = solver
+        bond_dim = self._job.limits.bond_dim
+        return Stepper(states.driver, states.lattice, solver, [environment], bond_dim)
 
     def _functional(self, eigenvalues: np.ndarray) -> float:
         """ΔE = ⟨H − E0⟩ / (1 − (1 − g) ⟨P⟩), for the root that is most like the reference."""
         job = self._job
-        roots = self._states.exported(self._mps, job.nroots)
+        roots = self.states()
         root = self._most_like_reference(roots)
         excited_weight = 1 - self._states.reference_weight(roots[root])
-        numerator = eigenvalues[root] - job.e_ref - self._shift * excited_weight
+        numerator = eigenvalues[root] - job.e_ref - self.shift * excited_weight
         return numerator / (1 - (1 - job.g) * excited_weight)
 
     def _most_like_reference(self, roots: list[ExportedMPS]) -> int:

@@ -7,13 +7,11 @@ import block2
 import numpy as np
 from block2 import su2
 
-from tn_cluster.mps.block2.jobs import Message, MRPTAnswer, MRPTJob, Request, Send
-from tn_cluster.mps.block2.worker.multireference import (
-    MultireferenceSweep,
-    RestrictedStates,
-    sweep_until_steady,
-    truncation_type,
-)
+from tn_cluster.mps.block2.blocks import ExportedMPS
+from tn_cluster.mps.block2.jobs import Message, MRPTAnswer, MRPTJob, Request, Send, SweepState
+from tn_cluster.mps.block2.worker import ranks
+from tn_cluster.mps.block2.worker.multireference import RestrictedStates, sweep_until_steady
+from tn_cluster.mps.block2.worker.steps import StepOutcome, Stepper
 from tn_cluster.mps.block2.worker.tensors import UNLIMITED_BOND
 
 _REFERENCE_HEADROOM = 100
@@ -22,68 +20,93 @@ _REFERENCE_HEADROOM = 100
 _MOST_LINEAR_STEPS = 1000
 
 
-def solve(request: Request[MRPTJob], send: Send[np.ndarray]) -> Message[MRPTAnswer]:
+def solve(request: Request[MRPTJob], send: Send[SweepState]) -> Message[MRPTAnswer]:
     """Answer an `MRPTJob`."""
     job = request["job"]
-    states = RestrictedStates(job, request["threads"], request["memory"])
-
-    # 1. The two sides of the equation: A = H0 − E0 + λ P_ref, and V Ψ0.
-    zeroth_order, projector = states.lattice.mpo(job.zeroth_order, with_projector=True)
-    assert projector is not None
-    projector.factor = job.penalty
-    perturbation = states.lattice.mpo(job.perturbation, with_projector=False, same_state=False).mpo
-    x = states.random("BRA", 1)
-    reference = states.imported(states.reference())
-    states.driver.align_mps_center(x, reference)
-    right_side = states.environment(perturbation, x, reference, "R")
-    bond_dims = (
-        block2.VectorUBond([job.limits.bond_dim]),
-        block2.VectorUBond([reference.info.bond_dim + _REFERENCE_HEADROOM]),
-    )
-
-    # 2. Start at x = V Ψ0. A long random state hardly overlaps that, and noise would drown it.
-    fit = su2.Linear(right_side, *bond_dims, block2.VectorDouble([0]))
-    fit.iprint = 0
-    fit.cutoff = 0.0
-    fit.solve(2, x.center == 0, 0.0)
-
-    # 3. Minimise the Hylleraas functional (eq. 12). Its least value is E2.
-    left_side = states.environment(zeroth_order, x, x, "L")
-    solver = su2.Linear(left_side, right_side, None, *bond_dims, block2.VectorDouble([0]))
-    solver.noise_type = block2.NoiseTypes.ReducedPerturbative
-    solver.iprint = 0
-    solver.cutoff = 1e-24
-    solver.linear_soft_max_iter = _MOST_LINEAR_STEPS
-
-    def sweep(noise: float, squared_residual: float) -> MultireferenceSweep:
-        # Here the energy's error is of first order in the residual, which must be the smaller.
-        tightened = squared_residual if noise else 1e-3 * squared_residual
-        enough = min(job.limits.tol**2, 1e-5)
-        solver.noises = block2.VectorDouble([noise])
-        solver.trunc_type = truncation_type(noise)
-        solver.linear_conv_thrds = block2.VectorDouble([max(tightened, enough)])
-        e_pt2 = -solver.solve(1, x.center == 0, 0.0)
-        discarded_weight = float(solver.discarded_weights[-1])
-        return MultireferenceSweep(np.array([job.e_ref + e_pt2]), discarded_weight)
-
-    last = sweep_until_steady(sweep, job.limits, send)
-    (sites,) = states.exported(x, 1)
+    states = RestrictedStates(request)
+    sweeps = _MRPTSweeps(job, states)
+    last, converged = sweep_until_steady(sweeps, job, send)
+    (sites,) = sweeps.states()
     sites[0] = {key: -array for key, array in sites[0].items()}
-
-    # 4. E3 = ⟨Ψ1|V|Ψ1⟩ (eq. 13).
-    e_pt3 = 0.0
-    if job.order == 3:
-        environment = states.environment(perturbation, x, x, "V")
-        expectation = su2.Expect(environment, UNLIMITED_BOND, UNLIMITED_BOND)
-        expectation.iprint = 0
-        e_pt3 = float(expectation.solve(False, x.center == 0))
-
     answer = MRPTAnswer(
         e_pt2=float(last.energies[0]) - job.e_ref,
-        e_pt3=e_pt3,
+        e_pt3=sweeps.third_order() if job.order == 3 else 0.0,
         first_order=sites,
         discarded_weight=last.discarded_weight,
-        converged=last.converged,
+        converged=converged,
         end_bases=states.lattice.end_bases,
     )
     return {"content": answer}
+
+
+class _MRPTSweeps:
+    """Sweeps that minimise the Hylleraas functional (eq. 12). Its least value is E2."""
+
+    shift = 0.0
+
+    def __init__(self, job: MRPTJob, states: RestrictedStates) -> None:
+        self._job = job
+        self._states = states
+        lattice = states.lattice
+
+        # 1. The two sides of the equation: A = H0 − E0 + λ P_ref, and V Ψ0.
+        zeroth_order = lattice.mpo(job.zeroth_order, with_projector=True)
+        lattice.set_projector(zeroth_order, job.penalty)
+        self._v = lattice.mpo(job.perturbation, with_projector=False, same_state=False).mpo
+        x = states.random("BRA", 1) if job.start is None else states.resumed("BRA", 1)
+        reference = states.imported("KET", [states.reference()])
+        states.driver.align_mps_center(x, reference)
+        right_side = states.environment(self._v, x, reference, "R")
+        self._x = x
+        self._bond_dims = (job.limits.bond_dim, reference.info.bond_dim + _REFERENCE_HEADROOM)
+        schedule = [block2.VectorUBond([bond_dim]) for bond_dim in self._bond_dims]
+
+        # 2. Start at x = V Ψ0. A long random state hardly overlaps that, and noise would drown it.
+        if job.start is None:
+            self._solver = su2.Linear(right_side, *schedule, block2.VectorDouble([0]))
+            self._solver.iprint = 0
+            self._solver.cutoff = 0.0
+            self._stepper = self._new_stepper([right_side])
+            for _ in range(2):
+                self.sweep(0.0, 0.0)
+
+        # 3. The solver of A x = V Ψ0.
+        left_side = states.environment(zeroth_order.mpo, x, x, "L")
+        self._solver = su2.Linear(left_side, right_side, None, *schedule, block2.VectorDouble([0]))
+        self._solver.noise_type = block2.NoiseTypes.ReducedPerturbative
+        self._solver.iprint = 0
+        self._solver.cutoff = 1e-24
+        self._stepper = self._new_stepper([right_side, left_side])
+
+    def _new_stepper(self, environments: list[su2.MovingEnvironment]) -> Stepper:
+        states = self._states
+        bond_dim = self._job.limits.bond_dim
+        return Stepper(states.driver, states.lattice, self._solver, environments, bond_dim)
+
+    def sweep(self, noise: float, squared_residual: float) -> tuple[np.ndarray, float]:
+        """Sweep once. The energy is that of the step which gains least, as the state does."""
+        solver = self._solver
+        # Here the energy's error is of first order in the residual, which must be the smaller.
+        tightened = squared_residual if noise else 1e-3 * squared_residual
+        threshold = max(tightened, min(self._job.limits.tol**2, 1e-5))
+
+        def optimise(site: int, is_forward: bool, noise: float, is_solved: bool) -> StepOutcome:
+            solver.linear_soft_max_iter = 1 if is_solved else _MOST_LINEAR_STEPS
+            step = solver.blocking(site, is_forward, *self._bond_dims, noise, threshold)
+            return StepOutcome(list(step.targets), step.error)
+
+        steps = self._stepper.sweep(optimise, noise)
+        e_pt2 = -np.min([step.values[-1] for step in steps])
+        return np.array([self._job.e_ref + e_pt2]), max(step.discarded_weight for step in steps)
+
+    def states(self) -> list[ExportedMPS]:
+        """x, which is −Ψ1."""
+        return self._states.exported(self._x, 1)
+
+    def third_order(self) -> float:
+        """E3 = ⟨Ψ1|V|Ψ1⟩ (eq. 13)."""
+        x = self._x
+        environment = self._states.environment(self._v, x, x, "V")
+        expectation = su2.Expect(environment, UNLIMITED_BOND, UNLIMITED_BOND)
+        expectation.iprint = 0
+        return ranks.from_root(self._states.driver, float(expectation.solve(False, x.center == 0)))

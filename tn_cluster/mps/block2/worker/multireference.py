@@ -1,18 +1,26 @@
 """What MRCI and MRPT share in block2: their states, environments and schedule of sweeps."""
 
-from collections.abc import Callable
-from typing import NamedTuple
+from collections.abc import Sequence
+from functools import partial
+from typing import Protocol
 
 import block2
 import numpy as np
 from block2 import su2
-from pyblock2.driver.core import DMRGDriver
 
 from tn_cluster.mps.block2 import blocks
 from tn_cluster.mps.block2.blocks import Blocks, ExportedMPS, Label
-from tn_cluster.mps.block2.jobs import MultireferenceJob, Send, SweepLimits
-from tn_cluster.mps.block2.worker import tensors
-from tn_cluster.mps.block2.worker.lattice import Lattice
+from tn_cluster.mps.block2.jobs import (
+    MRCIJob,
+    MRPTJob,
+    MultireferenceJob,
+    Request,
+    Send,
+    SweepState,
+)
+from tn_cluster.mps.block2.worker import ranks, tensors
+from tn_cluster.mps.block2.worker.sites.lattice import Lattice
+from tn_cluster.mps.block2.worker.sites.storage import put_stack_on_disk
 
 _NOISES = (1e-4, 1e-4, 1e-5, 1e-6)
 """The noise of the first sweeps. Later ones have none."""
@@ -20,13 +28,26 @@ _NOISES = (1e-4, 1e-4, 1e-5, 1e-6)
 _FIRST_DISCARDED_WEIGHT = 1e-5
 """What is assumed until a sweep has measured it."""
 
+_RANDOM_SHARE = 0.02
+"""The amplitude of a random state in a start. A bond that grows from nothing can stall."""
 
-class MultireferenceSweep(NamedTuple):
-    """How one sweep ended. Only the last can be `converged`."""
 
-    energies: np.ndarray
-    discarded_weight: float
-    converged: bool = False
+class Sweeps(Protocol):
+    """The sweeps of one method.
+
+    Attributes
+    ----------
+    shift : float
+        Δ of eq. 10, for the next sweep.
+    """
+
+    shift: float
+
+    def sweep(self, noise: float, squared_residual: float) -> tuple[np.ndarray, float]:
+        """Sweep once, and return the energies and the discarded weight."""
+
+    def states(self) -> list[ExportedMPS]:
+        """All that another job needs to go on."""
 
 
 class RestrictedStates:
@@ -35,18 +56,18 @@ class RestrictedStates:
     Electron counts on the bonds include those of the first bond, which carries the state's spin.
     """
 
-    def __init__(self, job: MultireferenceJob, threads: int, memory: int) -> None:
+    def __init__(self, request: Request[MRCIJob] | Request[MRPTJob]) -> None:
+        job = request["job"]
         space = job.space
         sequence = "Nothing" if space.large_sites else "Tasked"  # Large sites crash with tasks.
-        driver = DMRGDriver(
-            stack_mem=memory, scratch="scratch", n_threads=threads, seq_type=sequence
-        )
-        block2.Random.rand_seed(1)
+        driver = ranks.new_driver(request, sequence=sequence)
+        if job.disk_stack:
+            put_stack_on_disk(driver, job.disk_stack)
         driver.initialize_system(
             space.norb, space.n_electrons, space.twos, space.irrep, space.orbsym
         )
         self.driver = driver
-        self.lattice = Lattice(driver, space)
+        self.lattice = Lattice(driver, space, job.sites_on_disk)
         self._job = job
         self._first_count = driver.left_vacuum.n
         self._electrons_per_inactive_site = 2 * space.inactive // max(self.lattice.first_active, 1)
@@ -91,6 +112,10 @@ class RestrictedStates:
 
     def random(self, tag: str, nroots: int) -> su2.MPS:
         """A random MPS of the job's bond dimension, ready for two-site sweeps."""
+        make = partial(self._random, tag, nroots, self._job.limits.bond_dim)
+        return ranks.shared_state(self.driver, make)
+
+    def _random(self, tag: str, nroots: int, bond_dim: int) -> su2.MPS:
         driver = self.driver
         n_sites = self.lattice.n_sites
         if nroots == 1:
@@ -101,7 +126,7 @@ class RestrictedStates:
         info.tag = tag
         info.set_bond_dimension_full_fci(driver.left_vacuum, driver.vacuum)
         self._restrict(info)
-        info.set_bond_dimension(self._job.limits.bond_dim)
+        info.set_bond_dimension(bond_dim)
 
         mps = su2.MPS(n_sites, 0, 1) if nroots == 1 else su2.MultiMPS(n_sites, 0, 1, nroots)
         mps.initialize(info)
@@ -114,10 +139,34 @@ class RestrictedStates:
         mps.save_data()
         return tensors.with_two_site_centre(driver, mps)
 
-    def imported(self, state: ExportedMPS) -> su2.MPS:
-        """block2's form of one state, ready for two-site sweeps."""
-        mps = tensors.imported(self.driver, state, 1, self._restrict)
-        return tensors.with_two_site_centre(self.driver, mps)
+    def imported(
+        self, tag: str, states: Sequence[ExportedMPS], nroots: int = 1, random_bond: int = 0
+    ) -> su2.MPS:
+        """A start whose bonds hold all the `states`, and a random one of `random_bond` if given.
+
+        One root begins as their sum. Several begin at random within those bonds.
+        """
+        driver = self.driver
+
+        def make() -> su2.MPS:
+            total = states[0]
+            for state in states[1:]:
+                total = blocks.summed(total, state, 1.0)
+            if random_bond:
+                (random,) = self.exported(self._random("RANDOM", 1, random_bond), 1)
+                norm = blocks.overlap(total, total) ** 0.5
+                total = blocks.summed(total, random, _RANDOM_SHARE * (norm or 1.0))
+            mps = tensors.imported(driver, total, nroots, self._restrict, tag)
+            return tensors.with_two_site_centre(driver, mps)
+
+        return ranks.shared_state(driver, make)
+
+    def resumed(self, tag: str, nroots: int) -> su2.MPS:
+        """The job's `start`. Any room that its bonds have gained is filled at random."""
+        start = self._job.start
+        assert start is not None
+        room = max(self._job.limits.bond_dim - start.bond_dim, 0)
+        return self.imported(tag, start.states, nroots, random_bond=room)
 
     def exported(self, mps: su2.MPS, nroots: int) -> list[ExportedMPS]:
         return tensors.exported_roots(self.driver, mps, nroots)
@@ -127,9 +176,9 @@ class RestrictedStates:
     ) -> su2.MovingEnvironment:
         """The partial contractions of ⟨bra|mpo|ket⟩ that a sweep needs."""
         environment = su2.MovingEnvironment(mpo, bra, ket, tag)
-        if not self.lattice.has_large_site:  # Large sites crash with either of these.
+        if not self.lattice.has_large_site:  # With them, `steps` sets this for each step.
             environment.delayed_contraction = block2.OpNamesSet.normal_ops()
-            environment.cached_contraction = is_cached
+            environment.cached_contraction = is_cached and not self._job.disk_stack
         environment.init_environments(False)
         return environment
 
@@ -158,31 +207,36 @@ def _keep_counts(states: su2.StateInfo, least: float, most: float) -> None:
     states.collect()
 
 
-def truncation_type(noise: float) -> block2.TruncationTypes:
-    """Keep a state of each label while there is noise, which cannot restore a label once lost."""
-    return block2.TruncationTypes.KeepOne if noise else block2.TruncationTypes.Physical
-
-
 def sweep_until_steady(
-    sweep: Callable[[float, float], MultireferenceSweep],
-    limits: SweepLimits,
-    send: Send[np.ndarray],
-) -> MultireferenceSweep:
-    """Call `sweep(noise, squared_residual)` until two sweeps without noise give one energy."""
-    last = MultireferenceSweep(np.array([np.inf]), _FIRST_DISCARDED_WEIGHT)
-    n_noisy = min(len(_NOISES), limits.max_sweeps - 1)
-    for step in range(limits.max_sweeps):
+    sweeps: Sweeps, job: MultireferenceJob, send: Send[SweepState]
+) -> tuple[SweepState, bool]:
+    """Sweep until two sweeps without noise give one energy. Also return whether they did.
+
+    A job that resumes at the same bond dimension takes up the schedule where it was left.
+    """
+    limits = job.limits
+    last = SweepState(np.array([np.inf]), _FIRST_DISCARDED_WEIGHT, limits.bond_dim, 0, 0.0, [])
+    if job.start is not None and job.start.bond_dim == limits.bond_dim:
+        last = job.start._replace(energies=last.energies)
+    end = last.n_sweeps + limits.max_sweeps
+    n_noisy = min(len(_NOISES), end - 1)
+    for step in range(last.n_sweeps, end):
         noise = _NOISES[step] if step < n_noisy else 0.0
         # Solve each step a little better than the truncation, the noise and `tol` can show.
         squared_residual = max(
             min(0.1 * last.discarded_weight, 1e-6), 0.01 * noise, 1e-3 * limits.tol
         )
         previous = last
-        last = sweep(noise, squared_residual)
-        send({"content": last.energies})
-        if not np.isfinite(last.energies).all():  # The parent stops at that message.
+        energies, discarded_weight = sweeps.sweep(noise, squared_residual)
+        is_finite = np.isfinite(energies).all()
+        states = sweeps.states() if job.reports_states and is_finite else []
+        last = SweepState(
+            energies, discarded_weight, limits.bond_dim, step + 1, sweeps.shift, states
+        )
+        send({"content": last})
+        if not is_finite:  # The parent stops at that message.
             break
-        change = np.abs(last.energies - previous.energies).max()
-        if step > len(_NOISES) and change < max(limits.tol, 0.1 * last.discarded_weight):
-            return last._replace(converged=True)
-    return last
+        change = np.abs(energies - previous.energies).max()
+        if step > len(_NOISES) and change < max(limits.tol, 0.1 * discarded_weight):
+            return last, True
+    return last, False

@@ -9,9 +9,9 @@ from pyblock2.driver.core import DMRGDriver
 
 from tn_cluster.mps.block2.blocks import ExportedMPS
 from tn_cluster.mps.block2.jobs import DMRGJob
-from tn_cluster.mps.block2.worker import tensors
+from tn_cluster.mps.block2.worker import ranks, tensors
 from tn_cluster.mps.block2.worker.sweeps import FIRST_BOND, Block2Sweeps, choose_sector, random_mps
-from tn_cluster.mps.block2.worker.tensors import MPO
+from tn_cluster.mps.block2.worker.tensors import MPO, MPS
 
 _LARGEST_BOND = 100
 
@@ -49,8 +49,12 @@ class SectorScout:
         self._largest_bond = max(2 * self.bond_dim, min(job.bond_dim // 2, _LARGEST_BOND))
         self._is_done = False
         choose_sector(driver, job, sector)
-        mps = random_mps(driver, job.filling, self.bond_dim, self._nroots)
-        self._mps = mps.deep_copy(f"SCOUT{sector}")
+
+        def random_start() -> MPS:
+            mps = random_mps(driver, job.filling, self.bond_dim, self._nroots)
+            return mps.deep_copy(f"SCOUT{sector}")
+
+        self._mps = ranks.shared_state(driver, random_start)
 
     def begin(self, symmetry_broken_mpo: MPO) -> None:
         """Sweep the random start twice with H's other symmetries broken, and once with H."""
@@ -98,8 +102,7 @@ class SectorScout:
 
     def lowest_states(self, count: int) -> list[ExportedMPS]:
         choose_sector(self._driver, self._job, self._sector)
-        roots = tensors.single_roots(self._driver, self._mps, self._nroots)
-        return [tensors.exported(self._driver, root) for root in roots[:count]]
+        return tensors.exported_roots(self._driver, self._mps, self._nroots)[:count]
 
     def _sweeps(self, mpo: MPO) -> Block2Sweeps:
         choose_sector(self._driver, self._job, self._sector)

@@ -1,6 +1,7 @@
 """block2's DMRG sweeps, one at a time, and the states that they start from."""
 
 from collections.abc import Sequence
+from functools import partial
 
 import numpy as np
 from pyblock2.driver.core import DMRGDriver
@@ -8,7 +9,7 @@ from pyblock2.driver.core import DMRGDriver
 from tn_cluster.mps.block2 import blocks
 from tn_cluster.mps.block2.blocks import ExportedMPS
 from tn_cluster.mps.block2.jobs import DMRGJob
-from tn_cluster.mps.block2.worker import tensors
+from tn_cluster.mps.block2.worker import ranks, tensors
 from tn_cluster.mps.block2.worker.tensors import MPO, MPS
 
 FIRST_BOND = 25
@@ -36,7 +37,13 @@ _RANDOM_SHARE = 0.02
 
 
 class Block2Sweeps:
-    """The sweeps of one MPO over one MPS. block2 holds the environments of only the newest."""
+    """The sweeps of one MPO over one MPS. block2 holds the environments of only the newest.
+
+    Attributes
+    ----------
+    discarded_weight : float
+        The largest weight that the last sweep cut from a bond.
+    """
 
     def __init__(self, driver: DMRGDriver, mpo: MPO, mps: MPS, nroots: int) -> None:
         # With n_sweeps=-1 the solver is only set up, so its environments last between our sweeps.
@@ -44,14 +51,11 @@ class Block2Sweeps:
         driver._dmrg.me.init_environments(False)
         self._driver = driver
         self._solver = driver._dmrg
+        self._solver.noise_type = ranks.noise_type(driver)
         self._mps = mps
         self._nroots = nroots
         self._n_sweeps = 0
-
-    @property
-    def discarded_weight(self) -> float:
-        """The largest weight that the last sweep cut from a bond."""
-        return float(self._solver.discarded_weights[-1])
+        self.discarded_weight = 0.0
 
     def sweep(
         self,
@@ -86,7 +90,10 @@ class Block2Sweeps:
         solver.solve(self._n_sweeps, is_forward, 0.0, self._n_sweeps - 1)
 
         # Near the ends there may be room for fewer states than roots. Take the lowest full set.
-        energies = np.array(min(solver.sweep_energies, key=lambda step: (-len(step), sum(step))))
+        lowest = min(solver.sweep_energies, key=lambda step: (-len(step), sum(step)))
+        energies = ranks.from_root(self._driver, np.array(lowest))
+        self.discarded_weight = ranks.from_root(self._driver, float(solver.discarded_weights[-1]))
+        ranks.count_bonds(self._driver, solver.sweep_max_eff_ham_size)
         if not np.isfinite(energies).all():
             raise FloatingPointError(f"A sweep at bond {bond_dim} gave the energies {energies}.")
         return np.pad(energies, (0, self._nroots - len(energies)), constant_values=_UNREACHED)
@@ -125,12 +132,13 @@ class Block2Sweeps:
             bond_dim, noise=0.0, squared_residual=squared_residual, is_growing=False
         )
         self._mps.dot = 1
-        self._mps.save_data()
+        ranks.on_root(self._driver, self._mps.save_data)
         return energies
 
     def roots(self) -> list[MPS]:
         """A copy of each root as it is now."""
-        return tensors.single_roots(self._driver, self._mps, self._nroots)
+        copies = partial(tensors.single_roots, self._driver, self._mps, self._nroots)
+        return ranks.shared_states(self._driver, copies)
 
     def exported_roots(self) -> list[ExportedMPS]:
         return tensors.exported_roots(self._driver, self._mps, self._nroots)
@@ -147,7 +155,10 @@ def choose_sector(driver: DMRGDriver, job: DMRGJob, sector: int) -> None:
 
 
 def random_mps(driver: DMRGDriver, filling: np.ndarray, bond_dim: int, nroots: int) -> MPS:
-    """A random start. A long one is near the mean field's `filling` of its orbitals."""
+    """A random start. A long one is near the mean field's `filling` of its orbitals.
+
+    Only the root may call this.
+    """
     if len(filling) <= _SHORT_MPS:
         return driver.get_random_mps("KET", bond_dim, nroots=nroots)
     softened = np.clip(filling, *_FILLING_RANGE)
@@ -163,6 +174,10 @@ def mps_near(driver: DMRGDriver, states: Sequence[ExportedMPS], nroots: int) -> 
     Noise cannot bring back a label that both sides of a bond lack. So a start that favours some
     labels strongly, as sharp occupations or an earlier state do, gets a little of all the others.
     """
+    return ranks.shared_state(driver, partial(_padded, driver, states, nroots))
+
+
+def _padded(driver: DMRGDriver, states: Sequence[ExportedMPS], nroots: int) -> MPS:
     total = states[0]
     for state in states[1:]:
         total = blocks.summed(total, state, _OTHER_STATES_SHARE)

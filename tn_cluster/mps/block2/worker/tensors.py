@@ -1,17 +1,20 @@
 """block2's matrix product states as plain arrays, and back.
 
 block2 has one set of classes for each symmetry. The driver holds the set in use, in `driver.bw`.
+All ranks call `exported_roots` together. The other functions are for the root alone.
 """
 
 from __future__ import annotations
 
 from collections.abc import Callable
 from itertools import count
+from pathlib import Path
 from typing import TYPE_CHECKING, TypeAlias
 
 import numpy as np
 
 from tn_cluster.mps.block2.blocks import Blocks, ExportedMPS, Label, right_dims
+from tn_cluster.mps.block2.worker import ranks
 
 if TYPE_CHECKING:
     from block2 import SU2, SZ, su2, sz
@@ -51,7 +54,16 @@ def with_two_site_centre(driver: DMRGDriver, mps: MPS) -> MPS:
 
 def exported_roots(driver: DMRGDriver, mps: MPS, nroots: int) -> list[ExportedMPS]:
     """Export every root, and leave `mps` as it is."""
-    return [exported(driver, root) for root in single_roots(driver, mps, nroots)]
+
+    def export() -> list[ExportedMPS]:
+        copies = single_roots(driver, mps, nroots)
+        roots = [exported(driver, copy) for copy in copies]
+        for copy in copies:  # Or a run that exports each sweep would fill the disk.
+            for path in Path(driver.scratch).glob(f"*.{copy.info.tag}[.@]*"):
+                path.unlink()
+        return roots
+
+    return ranks.on_root(driver, export)
 
 
 def exported(driver: DMRGDriver, mps: MPS) -> ExportedMPS:
@@ -82,8 +94,9 @@ def imported(
     sites: ExportedMPS,
     nroots: int,
     restrict: Callable[[MPSInfo], None] | None = None,
+    tag: str = "KET",
 ) -> MPS:
-    """Build block2's MPS from left-canonical blocks: the inverse of `exported`.
+    """Build block2's MPS from left-canonical blocks: the inverse of `exported_roots`.
 
     Several roots share the isometries, and are random on the last site. `restrict` removes the
     labels that the bonds must never take.
@@ -94,7 +107,7 @@ def imported(
 
     unfused = bw.bs.UnfusedMPS()
     info = bw.brs.MPSInfo(n_sites, driver.vacuum, driver.target, driver.ghamil.basis)
-    unfused.info = _with_bonds_of(driver, info, sites, "START", restrict)
+    unfused.info = _with_bonds_of(driver, info, sites, f"START{tag}", restrict)
     unfused.n_sites = n_sites
     unfused.center = last
     unfused.dot = 1
@@ -115,7 +128,7 @@ def imported(
     mps = bw.bs.MultiMPS(n_sites, last, 1, nroots)
     targets = bw.VectorSX([driver.target])
     info = bw.brs.MultiMPSInfo(n_sites, driver.vacuum, targets, driver.ghamil.basis)
-    mps.initialize(_with_bonds_of(driver, info, sites, "KET", restrict))
+    mps.initialize(_with_bonds_of(driver, info, sites, tag, restrict))
     mps.random_canonicalize()
     single.load_mutable()
     for i in range(last):

@@ -16,7 +16,8 @@ import numpy as np
 from block2 import su2
 
 from tn_cluster.mps.block2.blocks import Label, StepVectors, electrons_of, twos_of
-from tn_cluster.mps.block2.jobs import Integrals
+from tn_cluster.mps.block2.packed import PackedIntegrals
+from tn_cluster.mps.block2.worker.sites.storage import block_of, is_dense, sparse_block
 from tn_cluster.mps.block2.worker.tensors import label_of
 
 _SPIN_FACTORS = {
@@ -35,11 +36,6 @@ _R_FACTORS = (1.0, 2**0.5, -(3**0.5))
 
 _RD_FACTORS = (-(2**0.5), 1.0, -(2**0.5))
 """The same for RD."""
-
-_DENSE_SHARE = 0.25
-"""A block with more of its entries filled is stored dense."""
-
-_VANISHING_NORM = 1e-20
 
 
 class _PairFunctions(NamedTuple):
@@ -68,11 +64,11 @@ class _OneBodyPattern(NamedTuple):
 class ExternalSite:
     """Builds the operators of one external site, for one set of integrals over all orbitals."""
 
-    def __init__(self, site: su2.BigSite, basis: StepVectors, integrals: Integrals) -> None:
+    def __init__(self, site: su2.BigSite, basis: StepVectors, integrals: PackedIntegrals) -> None:
         self._site = site
         self._h1 = integrals.h1
-        self._eri = integrals.eri
-        self._external = slice(-1, -1 - site.n_orbs, -1)
+        self._eri = integrals.element
+        self._external = len(integrals.h1) - 1 - np.arange(site.n_orbs)
         self._functions = {
             label: _pair_functions(label, step_vectors)
             for label, step_vectors in basis.items()
@@ -81,55 +77,30 @@ class ExternalSite:
         self._block_layouts = {label_of(quantum): info for quantum, info in site.op_infos}
         self._patterns: dict[tuple[Label, Label], _OneBodyPattern] = {}
 
-    def fill(self, tensor: su2.OperatorTensor, position: int) -> None:
-        """Replace the placeholders in the site's MPO tensor, and drop the operators that vanish."""
+    def build(self, symbol: su2.OpElement) -> "su2.CSRSparseMatrix | None":
+        """One operator, or None if it is left to block2."""
         names = block2.OpNames
-        ours = {}
-        from_block2 = su2.MapOpExprSpMat()
-        transpose_of = {}
-        for symbol in tensor.ops:
-            transposed = self._site.rule(symbol)
-            if symbol.name == names.H:
-                ours[symbol] = self._hamiltonian()
-            elif symbol.name not in (names.Q, names.R, names.RD):
-                from_block2[symbol] = None
-            elif transposed:
-                from_block2[symbol] = None
-                transpose_of[symbol] = transposed.op.abs()
-            elif symbol.name == names.Q:
-                ours[symbol] = self._q_operator(symbol)
-            else:
-                ours[symbol] = self._r_operator(symbol)
-        self._site.get_site_ops(position, from_block2)
-
-        vanishing = set()
-        for symbol, matrix in [*ours.items(), *from_block2.items()]:
-            tensor.ops[symbol] = matrix
-            if matrix.factor == 0 or matrix.info.n == 0 or matrix.norm() < _VANISHING_NORM:
-                vanishing.add(symbol)
-        vanishing |= {symbol for symbol, source in transpose_of.items() if source in vanishing}
-        for channel, entry in enumerate(tensor.lmat.data):
-            if isinstance(entry, su2.OpElement) and entry.abs() in vanishing:
-                tensor.lmat[channel] = su2.OpExpr()
-        for symbol in vanishing:
-            del tensor.ops[symbol]
+        if symbol.name == names.H:
+            return self._hamiltonian()
+        if symbol.name == names.Q:
+            return self._q_operator(symbol)
+        return self._r_operator(symbol) if symbol.name in (names.R, names.RD) else None
 
     def _hamiltonian(self) -> su2.CSRSparseMatrix:
         """The terms of H that lie wholly within the site."""
         external = self._external
-        h1 = self._h1[external, external]
-        eri = self._eri[external, external, external, external]
+        h1 = self._h1[np.ix_(external, external)]
 
         def element(p: np.ndarray, q: np.ndarray, r: np.ndarray, s: np.ndarray) -> np.ndarray:
             """⟨pq|H|rs⟩ between plain products of orbitals."""
-            repulsion = (eri[p, r, q, s] + eri[q, s, p, r]) / 2
+            repulsion = self._eri(external[p], external[r], external[q], external[s])
             return repulsion + h1[p, r] * (q == s) + h1[q, s] * (p == r)
 
         matrix = self._zero_operator((0, 0, 0))
         for number, (_, label) in enumerate(_block_labels(matrix)):
             if electrons_of(label) == 1:
                 p = self._functions[label].orbitals
-                matrix.csr_data[number] = _stored(h1[p, p.T])
+                matrix.csr_data[number] = block_of(h1[p, p.T])
             elif electrons_of(label) == 2:
                 functions = self._functions[label]
                 p, q = functions.orbitals.T[:, :, None]
@@ -137,7 +108,7 @@ class ExternalSite:
                 exchanged = element(p, q, q.T, p.T)
                 block = direct - exchanged if twos_of(label) else direct + exchanged
                 scale = functions.amplitudes[p, q] / (1 + (p == q))
-                matrix.csr_data[number] = _stored(2 * scale * block * scale.T)
+                matrix.csr_data[number] = block_of(2 * scale * block * scale.T)
         return matrix
 
     def _q_operator(self, symbol: su2.OpElement) -> su2.CSRSparseMatrix:
@@ -147,13 +118,13 @@ class ExternalSite:
         """
         i = symbol.site_index[0]
         j = symbol.site_index[1]
-        external = self._external
+        created, removed = np.ix_(self._external, self._external)
         change = label_of(symbol.q_label)
-        exchange = self._eri[i, external, external, j].T
+        exchange = self._eri(i, removed, created, j)
         if twos_of(change):
             coefficients = -exchange.ravel()
         else:
-            coefficients = (2 * self._eri[i, j, external, external] - exchange).ravel()
+            coefficients = (2 * self._eri(i, j, created, removed) - exchange).ravel()
 
         matrix = self._zero_operator(change)
         if not coefficients.any():
@@ -176,15 +147,15 @@ class ExternalSite:
         external = self._external
         is_creation = symbol.name == block2.OpNames.RD
         h1 = 2**0.5 / 4 * self._h1[i, external]
-        if is_creation:
-            eri = self._eri[external, i, external, external].swapaxes(1, 2)
-        else:
-            eri = self._eri[i, external, external, external]
         spin_factors = _RD_FACTORS if is_creation else _R_FACTORS
 
         def element(k: np.ndarray, p: np.ndarray, q: np.ndarray) -> np.ndarray:
             """⟨k|R|pq⟩ for a plain product of orbitals, from which p is removed."""
-            return 0.5**0.5 * eri[p, k, q] + h1[p] * (k == q)
+            if is_creation:
+                repulsion = self._eri(external[p], i, external[q], external[k])
+            else:
+                repulsion = self._eri(i, external[p], external[k], external[q])
+            return 0.5**0.5 * repulsion + h1[p] * (k == q)
 
         matrix = self._zero_operator(label_of(symbol.q_label))
         for number, (bra, ket) in enumerate(_block_labels(matrix)):
@@ -202,7 +173,7 @@ class ExternalSite:
                 block = direct - exchanged if twos_of(more) else direct + exchanged
                 block *= functions.amplitudes[p, q] / (1 + (p == q))
             block *= spin_factors[twos_of(more)]
-            matrix.csr_data[number] = _stored(block.T if is_creation else block)
+            matrix.csr_data[number] = block_of(block.T if is_creation else block)
         return matrix
 
     def _zero_operator(self, change: Label) -> su2.CSRSparseMatrix:
@@ -217,15 +188,23 @@ class ExternalSite:
             return self._patterns[bra, ket]
         bras = self._functions[bra]
         kets = self._functions[ket]
-        created, removed, spectator = np.nonzero((bras.states >= 0)[:, None] & (kets.states >= 0))
-        filled = np.zeros((len(bras.orbitals), len(kets.orbitals)))
-        rows = bras.states[created, spectator]
-        columns = kets.states[removed, spectator]
-        destinations = rows * filled.shape[1] + columns
-        filled.flat[destinations] = 1
-        template = _stored(filled)
-        if template.nnz < filled.size:  # It is sparse, so its data skips the zeros.
-            destinations = np.searchsorted(np.flatnonzero(filled), destinations)
+        # For each spectator, the orbitals that the other electron may have, padded with others.
+        in_bra = _partners(bras)[:, :, None]
+        in_ket = _partners(kets)[:, None, :]
+        spectators = np.arange(len(in_bra))[:, None, None]
+        exists = (bras.states[in_bra, spectators] >= 0) & (kets.states[in_ket, spectators] >= 0)
+        created, removed, spectator = (
+            np.broadcast_to(orbitals, exists.shape)[exists]
+            for orbitals in (in_bra, in_ket, spectators)
+        )
+        shape = (len(bras.orbitals), len(kets.orbitals))
+        destinations = bras.states[created, spectator] * shape[1] + kets.states[removed, spectator]
+        filled, among_filled = np.unique(destinations, return_inverse=True)
+        if is_dense(len(filled), shape[0] * shape[1]):
+            template = block_of(np.ones(shape))
+        else:
+            template = sparse_block(shape, filled)
+            destinations = among_filled
         bra_amplitudes = bras.amplitudes[created, spectator]
         ket_amplitudes = kets.amplitudes[removed, spectator]
         self._patterns[bra, ket] = _OneBodyPattern(
@@ -258,6 +237,12 @@ def _pair_functions(label: Label, step_vectors: list[str]) -> _PairFunctions:
     return _PairFunctions(np.column_stack([p, q])[:, :n_electrons], states, amplitudes)
 
 
+def _partners(functions: _PairFunctions) -> np.ndarray:
+    """For each orbital q, a row that begins with the orbitals p for which there is a state."""
+    has_state = functions.states.T >= 0
+    return np.argsort(~has_state, axis=1, kind="stable")[:, : has_state.sum(axis=1).max()]
+
+
 def _block_labels(matrix: su2.CSRSparseMatrix) -> list[tuple[Label, Label]]:
     """The (bra, ket) labels of each block of an operator."""
     change = matrix.info.delta_quantum
@@ -265,15 +250,3 @@ def _block_labels(matrix: su2.CSRSparseMatrix) -> list[tuple[Label, Label]]:
         (label_of(quantum.get_bra(change)), label_of(quantum.get_ket()))
         for quantum in matrix.info.quanta
     ]
-
-
-def _stored(array: np.ndarray) -> block2.CSRMatrix:
-    """block2's form of one block, which is sparse or dense."""
-    matrix = block2.CSRMatrix(*array.shape)
-    array = np.ascontiguousarray(array)
-    n_filled = np.count_nonzero(array)
-    if n_filled:
-        # A negative cutoff keeps the zeros, and block2 then stores no indices.
-        cutoff = -1.0 if n_filled > _DENSE_SHARE * array.size else 0.0
-        matrix.from_dense(block2.Matrix(array), cutoff)
-    return matrix

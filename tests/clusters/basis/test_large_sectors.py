@@ -10,12 +10,12 @@ from tests.systems import (
     random_hamiltonian,
     spin_square_matrix,
 )
-from tn_cluster.clusters.basis import lowest
+from tn_cluster.clusters.basis import lowest, many_states, state_densities
 from tn_cluster.clusters.basis.irreps import determinant_irreps
 from tn_cluster.clusters.basis.kinds import KINDS, family
 from tn_cluster.clusters.basis.links import links, reached
 from tn_cluster.clusters.basis.local import LocalHamiltonian
-from tn_cluster.clusters.basis.many_states import BlockSigma, transitions
+from tn_cluster.clusters.basis.many_states import BlockSigma, transitions, wanted_transitions
 from tn_cluster.clusters.basis.sectors import sector_size
 from tn_cluster.clusters.sigma import stored_tensors
 
@@ -33,7 +33,8 @@ def test_h_on_a_block_of_states_is_that_of_fci(sector):
 
 
 @pytest.mark.parametrize("sector", [(2, 2), (3, 2)])
-def test_transitions_are_sums_over_the_links_between_determinants(sector):
+def test_transitions_are_sums_over_the_links_between_determinants(sector, monkeypatch):
+    monkeypatch.setattr(many_states, "_COST_OF_COPY", -100)  # So that they are made one by one.
     rng = np.random.default_rng(0)
     kets = rng.normal(size=(sector_size(5, sector), 18))
     for kind in range(len(KINDS)):
@@ -43,6 +44,20 @@ def test_transitions_are_sums_over_the_links_between_determinants(sector):
         expected = np.einsum("lb,lk,lo,l->kbo", bras[bra], kets[ket], mixing[product], sign)
         found = transitions(5, sector, kind, mixing, bras, kets)
         assert np.abs(found - expected).max() < 1e-11
+        is_wanted = rng.random((18, 2)) < 0.3
+        some = wanted_transitions(5, sector, kind, mixing, bras, kets, is_wanted)
+        assert np.abs((some - expected) * is_wanted[:, None]).max() < 1e-11
+
+
+@pytest.mark.parametrize("spin", [None, 1])
+def test_a_run_without_tables_of_links_gives_the_same_energy(spin, monkeypatch):
+    ref = tnc.cmf(irregular_hydrogens(7), [[0, 2, 3, 5], [1, 4], [6]])
+    with_tables = tnc.tpsci(ref, 1e-4, spin=spin, pt2="en")
+    for module in (many_states, state_densities):
+        monkeypatch.setattr(module, "FEWEST_WITHOUT_LINKS", 3)
+    assert tnc.tpsci(ref, 1e-4, spin=spin, pt2="en").energy == pytest.approx(
+        with_tables.energy, abs=1e-10
+    )
 
 
 @pytest.fixture

@@ -3,7 +3,7 @@
 These prepare the work of `kernels/many_states.py`. States are columns over determinants.
 """
 
-from functools import cache
+from functools import cache, lru_cache
 
 import numpy as np
 
@@ -16,10 +16,20 @@ from tn_cluster.clusters.kernels.ladders import BETA_BIT, BRA, KET, PRODUCT, SIG
 from tn_cluster.clusters.kernels.many_states import (
     Excitations,
     SplitProducts,
+    add_applied,
     apply_hamiltonian,
     fill_transitions,
 )
-from tn_cluster.runtime.machine.lanes import TILE_HEIGHT
+from tn_cluster.runtime.machine.lanes import TILE_HEIGHT, TILE_WIDTH
+
+FEWEST_WITHOUT_LINKS = 2000
+"""From this many determinants on, tables of the links between them are too large to pay."""
+
+# Beside one multiplication in a matrix product.
+_COST_OF_LINK = 3
+_COST_OF_COPY = 100
+
+_JOBS_AT_A_TIME = 32
 
 
 class BlockSigma:
@@ -79,6 +89,61 @@ def transitions(
         states = (_by_strings(norb, bra_sector, bras), _by_strings(norb, sector, kets))
         fill_transitions(split, np.ascontiguousarray(mixing[used]), *states, out)
     return out
+
+
+def add_images(
+    norb: int,
+    sector: Sector,
+    kind: int,
+    mixing: np.ndarray,
+    kets: np.ndarray,
+    jobs: np.ndarray,
+    out: np.ndarray,
+) -> None:
+    """Add an operator times a ket to each column of `out`, for each (ket, operator) in `jobs`."""
+    by_strings = out.reshape(len(strings(norb, reached(sector, kind)[0])), -1, len(jobs))
+    states = _by_strings(norb, sector, kets)
+    split = _split_family(norb, sector, kind)
+    add_applied(split, np.ascontiguousarray(mixing), states, np.ascontiguousarray(jobs), by_strings)
+
+
+def wanted_transitions(
+    norb: int,
+    sector: Sector,
+    kind: int,
+    mixing: np.ndarray,
+    bras: np.ndarray,
+    kets: np.ndarray,
+    is_wanted: np.ndarray,
+) -> np.ndarray:
+    """Do `transitions` the cheaper way, if only some of its (ket, operator) are needed."""
+    split = _split_family(norb, sector, kind)
+    n_products = np.diff(split.product_starts)  # Of each α part.
+    beta_counts = np.diff(split.beta_starts)[split.products[:, 1]]
+    alpha_counts = np.repeat(
+        np.bincount(split.alpha_links[:, PRODUCT], minlength=len(n_products)), n_products
+    )
+    n_links = int(alpha_counts @ beta_counts)
+    jobs = np.argwhere(is_wanted)
+    n_bras = bras.shape[1]
+    n_tiles = -(-kets.shape[1] // TILE_WIDTH) * -(-n_bras // TILE_HEIGHT)
+    all_at_once = n_links * n_tiles * TILE_WIDTH * TILE_HEIGHT
+    one_by_one = (len(jobs) + 4) * (_COST_OF_LINK * n_links + len(bras) * (n_bras + _COST_OF_COPY))
+    if all_at_once < one_by_one:
+        return transitions(norb, sector, kind, mixing, bras, kets)
+
+    out = np.zeros((kets.shape[1], n_bras, mixing.shape[1]))
+    for first in range(0, len(jobs), _JOBS_AT_A_TIME):
+        batch = jobs[first : first + _JOBS_AT_A_TIME]
+        images = np.zeros((len(bras), len(batch)))
+        add_images(norb, sector, kind, mixing, kets, batch, images)
+        out[batch[:, 0], :, batch[:, 1]] = images.T @ bras
+    return out
+
+
+@lru_cache(maxsize=512)
+def _split_family(norb: int, sector: Sector, kind: int) -> SplitProducts:
+    return _split(norb, sector, reached(sector, kind), family(norb, kind))
 
 
 def _by_strings(norb: int, sector: Sector, columns: np.ndarray) -> np.ndarray:

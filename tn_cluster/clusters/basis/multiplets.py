@@ -7,10 +7,10 @@ import numpy as np
 import scipy.sparse
 
 from tn_cluster.clusters.basis.kinds import family, kind_of
-from tn_cluster.clusters.basis.links import links, reached
+from tn_cluster.clusters.basis.links import reached
 from tn_cluster.clusters.basis.partition import Sector
 from tn_cluster.clusters.basis.sectors import sector_size, site_addresses, strings
-from tn_cluster.clusters.kernels.ladders import ORBITAL_SHIFT, PRODUCT
+from tn_cluster.clusters.kernels.ladders import ORBITAL_SHIFT, find_links
 
 _SPIN_FLIP = kind_of(2, (1, -1))
 """The kind of the products p†α qβ."""
@@ -19,11 +19,12 @@ _SPIN_FLIP = kind_of(2, (1, -1))
 @lru_cache(maxsize=64)
 def raising(norb: int, sector: Sector) -> scipy.sparse.csr_array:
     """Build S₊ = Σ_p p†α pβ on the determinants of a sector."""
-    orbitals = family(norb, _SPIN_FLIP) >> ORBITAL_SHIFT
-    is_on_one_orbital = orbitals[:, 0] == orbitals[:, 1]
-    table = links(norb, sector, _SPIN_FLIP)
-    bra, ket, _, sign = table[is_on_one_orbital[table[:, PRODUCT]]].T
-    shape = (sector_size(norb, reached(sector, _SPIN_FLIP)), sector_size(norb, sector))
+    codes = family(norb, _SPIN_FLIP)
+    is_on_one_orbital = codes[:, 0] >> ORBITAL_SHIFT == codes[:, 1] >> ORBITAL_SHIFT
+    raised = reached(sector, _SPIN_FLIP)
+    both_strings = [strings(norb, count) for count in (*sector, *raised)]
+    bra, ket, _, sign = find_links(codes[is_on_one_orbital], *both_strings, sector[0]).T
+    shape = (sector_size(norb, raised), sector_size(norb, sector))
     return scipy.sparse.csr_array((sign.astype(float), (bra, ket)), shape)
 
 

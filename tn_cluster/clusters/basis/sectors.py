@@ -15,6 +15,9 @@ import numpy as np
 
 from tn_cluster.clusters.basis.partition import Partition, Sector
 
+SMALL_SECTOR = 400
+"""In determinants: the largest sector of six orbitals."""
+
 _MINORS_AT_A_TIME = 1 << 14
 
 

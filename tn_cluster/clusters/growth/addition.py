@@ -12,9 +12,6 @@ from tn_cluster.clusters.basis.many_states import BlockSigma
 from tn_cluster.clusters.spin.multiplet_basis import MultipletBasis
 from tn_cluster.runtime.machine.threads import parallel_map
 
-SMALL_SECTOR = 400
-"""A sector with no more determinants is kept whole, like those of a cluster of six orbitals."""
-
 _RESOLUTION = 1e-12
 """Of a Gram matrix, beside its largest eigenvalue."""
 

@@ -13,8 +13,8 @@ import numpy as np
 from tn_cluster.clusters.basis.cluster_basis import ClusterBasis, ClusterSector, SectorStates
 from tn_cluster.clusters.basis.kinds import IDENTITY
 from tn_cluster.clusters.basis.links import reached
-from tn_cluster.clusters.basis.sectors import sector_size
-from tn_cluster.clusters.growth.addition import SMALL_SECTOR, Addition
+from tn_cluster.clusters.basis.sectors import SMALL_SECTOR, sector_size
+from tn_cluster.clusters.growth.addition import Addition
 from tn_cluster.clusters.growth.drive import drives
 from tn_cluster.clusters.growth.images import Route, routes_into, sampled_images
 from tn_cluster.clusters.growth.sources import Roots, Sources, sources_of

@@ -12,13 +12,12 @@ import numpy as np
 
 from tn_cluster.clusters.basis.cluster_basis import ClusterBasis, ClusterSector
 from tn_cluster.clusters.basis.kinds import IDENTITY, KINDS
-from tn_cluster.clusters.basis.links import links
+from tn_cluster.clusters.basis.many_states import add_images
 from tn_cluster.clusters.basis.partition import Sector
 from tn_cluster.clusters.basis.sectors import sector_size
 from tn_cluster.clusters.growth.addition import Addition
 from tn_cluster.clusters.growth.drive import Drive
 from tn_cluster.clusters.growth.sources import Source, Sources
-from tn_cluster.clusters.kernels.ladders import add_applied
 from tn_cluster.clusters.spin.multiplet_basis import MultipletBasis
 
 
@@ -61,6 +60,7 @@ def sampled_images(
     cluster, target = cluster_sector
     norb = basis.local[cluster].norb
     total = np.zeros((sector_size(norb, target), count))
+    in_pairs = np.column_stack([np.arange(count)] * 2)
     for kind, sector, source, operators in routes:
         vectors = basis[cluster, sector].vectors
         mixtures = np.zeros((vectors.shape[1], count))
@@ -69,7 +69,7 @@ def sampled_images(
         if kind == IDENTITY:
             total += addition.sigma(kets)
         else:
-            add_applied(links(norb, sector, kind), _mixed(operators, count, rng), kets, total)
+            add_images(norb, sector, kind, _mixed(operators, count, rng), kets, in_pairs, total)
     return addition.outside(addition.over_functions(total))
 
 

@@ -10,8 +10,8 @@ from tn_cluster.clusters.basis.cluster_basis import ClusterBasis, ClusterSector,
 from tn_cluster.clusters.basis.local import LocalHamiltonian
 from tn_cluster.clusters.basis.lowest import lowest_multiplets
 from tn_cluster.clusters.basis.partition import Sector
-from tn_cluster.clusters.basis.sectors import sector_size
-from tn_cluster.clusters.growth.addition import SMALL_SECTOR, Addition
+from tn_cluster.clusters.basis.sectors import SMALL_SECTOR, sector_size
+from tn_cluster.clusters.growth.addition import Addition
 from tn_cluster.clusters.spin.multiplet_basis import MultipletBasis
 from tn_cluster.clusters.spin.spin_complete import member_sectors
 

@@ -181,19 +181,3 @@ def apply_components(
         signed_share = mixing_start + 2 * links[row, PRODUCT] + (links[row, SIGN] < 0)
         starts = (N_LANES * links[row, KET], N_LANES * signed_share)
         add_product_of_lanes(N_LANES, gathered, starts, out, N_LANES * links[row, BRA])
-
-
-@kernel
-def add_applied(links: np.ndarray, mixing: np.ndarray, kets: np.ndarray, out: np.ndarray) -> None:
-    """Apply each column of `mixing` to the same column of `kets`, and add it to that of `out`."""
-    gathered = aligned_rows(len(kets) + 2 * len(mixing))
-    applied = aligned_rows(len(out))
-    jobs = np.empty((N_LANES, 2), np.int64)
-    for first in range(0, kets.shape[1], N_LANES):
-        n_jobs = min(N_LANES, kets.shape[1] - first)
-        for j in range(n_jobs):
-            jobs[j, 0] = jobs[j, 1] = first + j
-        apply_components(links, mixing, kets, jobs[:n_jobs], gathered, applied)
-        for determinant in range(len(out)):
-            for j in range(n_jobs):
-                out[determinant, first + j] += applied[determinant, j]

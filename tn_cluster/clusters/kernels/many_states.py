@@ -13,6 +13,7 @@ from tn_cluster.runtime.machine.lanes import (
     TILE_HEIGHT,
     TILE_WIDTH,
     add_lanes,
+    add_product_of_lanes,
     prefetch,
     sum_of_outer_products,
     sum_of_picked_products,
@@ -20,6 +21,7 @@ from tn_cluster.runtime.machine.lanes import (
 )
 
 _TILE = TILE_HEIGHT * TILE_WIDTH
+_LANES = 8
 
 
 class Excitations(NamedTuple):
@@ -239,3 +241,67 @@ def _sum_tile(
             sign = float(split.alpha_links[link, 3] * split.products[row, 2])
             for i in range(TILE_HEIGHT):
                 _add_row(sign, tile, i, out, split.products[row, 0] * TILE_HEIGHT + i)
+
+
+@kernel
+def add_applied(
+    split: SplitProducts, mixing: np.ndarray, kets: np.ndarray, jobs: np.ndarray, out: np.ndarray
+) -> None:
+    """Add Σ_x mixing[x, operator] × product x × ket to `out`, for each (ket, operator) in `jobs`.
+
+    `kets` is (α string, β string, state), and `out` is (α string, β string, job).
+    """
+    n_ket_alpha, n_ket_beta, _ = kets.shape
+    n_bra_alpha, n_bra_beta, _ = out.shape
+    n_shares = 2 * len(mixing)  # Each product's, with both signs. The kets follow them.
+    gathered = _aligned((n_shares + n_ket_alpha * n_ket_beta) * _LANES)
+    applied = _aligned(n_bra_alpha * n_bra_beta * _LANES)
+    offsets = np.empty((len(split.beta_links), 3), np.int32)  # Of the bra, the ket and the sign.
+    for row in range(len(offsets)):
+        offsets[row, 0] = _LANES * split.beta_links[row, 0]
+        offsets[row, 1] = _LANES * split.beta_links[row, 1]
+        offsets[row, 2] = _LANES * (split.beta_links[row, 3] < 0)
+
+    for first in range(0, len(jobs), _LANES):
+        n_jobs = min(_LANES, len(jobs) - first)
+        for product in range(len(mixing)):
+            for j in range(n_jobs):
+                gathered[2 * product * _LANES + j] = mixing[product, jobs[first + j, 1]]
+                gathered[(2 * product + 1) * _LANES + j] = -mixing[product, jobs[first + j, 1]]
+        for a in range(n_ket_alpha):
+            for b in range(n_ket_beta):
+                start = (n_shares + a * n_ket_beta + b) * _LANES
+                for j in range(n_jobs):
+                    gathered[start + j] = kets[a, b, jobs[first + j, 0]]
+        _apply_lanes(split, offsets, gathered, n_shares, n_ket_beta, applied, n_bra_beta)
+        for a in range(n_bra_alpha):
+            for b in range(n_bra_beta):
+                for j in range(n_jobs):
+                    out[a, b, first + j] += applied[(a * n_bra_beta + b) * _LANES + j]
+
+
+@hot_kernel
+def _apply_lanes(
+    split: SplitProducts,
+    offsets: np.ndarray,
+    gathered: np.ndarray,
+    n_shares: int,
+    n_ket_beta: int,
+    out: np.ndarray,
+    n_bra_beta: int,
+) -> None:
+    """Do that for the jobs that stand side by side in `gathered`."""
+    for i in range(len(out)):
+        out[i] = 0.0
+    for link in range(len(split.alpha_links)):
+        bra_start = split.alpha_links[link, 0] * n_bra_beta * _LANES
+        ket_start = (n_shares + split.alpha_links[link, 1] * n_ket_beta) * _LANES
+        alpha_part = split.alpha_links[link, 2]
+        for row in range(split.product_starts[alpha_part], split.product_starts[alpha_part + 1]):
+            is_negative = split.alpha_links[link, 3] * split.products[row, 2] < 0
+            share = (2 * split.products[row, 0] + is_negative) * _LANES
+            beta_part = split.products[row, 1]
+            first = np.uint64(split.beta_starts[beta_part])
+            for i in range(first, np.uint64(split.beta_starts[beta_part + 1])):
+                starts = (ket_start + offsets[i, 1], share ^ offsets[i, 2])
+                add_product_of_lanes(_LANES, gathered, starts, out, bra_start + offsets[i, 0])

@@ -155,6 +155,13 @@ def _plan_cluster(
     return tasks
 
 
+def _wanted_components(operators: Operators, kind: int, ranks: np.ndarray) -> np.ndarray:
+    """Mark the (ket, component) of one kind that the `ranks`, (ket, operator), keep."""
+    (members,) = np.nonzero(operators.kinds == kind)
+    owners = np.repeat(members, operators.widths[members])
+    return np.arange(len(owners)) - operators.starts[owners] < ranks[:, owners]
+
+
 def _fill(
     clustered_ham: ClusteredHamiltonian,
     basis: ClusterBasis,
@@ -169,7 +176,12 @@ def _fill(
     link_tables = [NO_LINKS] * len(KINDS)
     bras = [NO_STATES] * len(KINDS)
     for kind in sorted(task.kinds):
-        tensor = stored.between(task.cluster, task.sector, kind, task.kets)
+        is_wanted = None
+        if stored.serves[task.cluster]:
+            is_wanted = _wanted_components(
+                operators, kind, out.ranks[task.first_row :][: len(task.kets)]
+            )
+        tensor = stored.between(task.cluster, task.sector, kind, task.kets, is_wanted=is_wanted)
         if tensor is None:
             link_tables[kind] = links(basis.local[task.cluster].norb, task.sector, kind)
             bras[kind] = basis[task.cluster, reached(task.sector, kind)].vectors

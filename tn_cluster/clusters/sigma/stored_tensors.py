@@ -4,16 +4,20 @@ A truncated basis keeps a few of a large sector's states. Applying an operator t
 as much as all the determinants, and a run would do so in every step. So Γ is made between the
 sectors' *frames*, which are the states that were first met. A Tucker rotation stays inside their
 span, and only multiplies Γ by small matrices. A sector that has left its span gets a new frame.
+
+A basis that grows leaves its span in every step. Its Γ are made anew, from links between strings.
 """
 
 from collections import Counter
 from collections.abc import Iterable
 from functools import cache
+from math import comb
 from typing import NamedTuple
 from weakref import WeakKeyDictionary
 
 import numpy as np
 
+from tn_cluster.clusters.basis import many_states
 from tn_cluster.clusters.basis.cluster_basis import ClusterBasis, ClusterSector, SectorStates
 from tn_cluster.clusters.basis.kinds import IDENTITY, KINDS, family, kind_of
 from tn_cluster.clusters.basis.links import reached
@@ -90,9 +94,18 @@ _stores: WeakKeyDictionary[ClusteredHamiltonian, _Store] = WeakKeyDictionary()
 
 
 class StoredTensors:
-    """Those of the stored tensors that serve one basis."""
+    """The tensors of one basis. `serves` tells which clusters are large enough to have any."""
 
-    def __init__(self, basis: ClusterBasis, store: _Store, keys: Iterable[TensorKey]) -> None:
+    def __init__(
+        self,
+        clustered_ham: ClusteredHamiltonian,
+        basis: ClusterBasis,
+        store: _Store,
+        keys: Iterable[TensorKey],
+    ) -> None:
+        fewest = min(FEWEST_DETERMINANTS, many_states.FEWEST_WITHOUT_LINKS)
+        self.serves = [comb(norb, norb // 2) ** 2 >= fewest for norb in clustered_ham.sizes]
+        self._operators = clustered_ham.operators
         self._basis = basis
         self._spans = store.spans
         self._tensors = {key: store.tensors[key] for key in keys if key in store.tensors}
@@ -109,14 +122,23 @@ class StoredTensors:
         kind: int,
         kets: np.ndarray,
         bras: np.ndarray | slice = slice(None),
+        is_wanted: np.ndarray | None = None,
     ) -> np.ndarray | None:
-        """Give Γ as (ket, bra, component), or None if it is to be made from the determinants."""
-        if kind == IDENTITY and _is_large(self._basis, (cluster, sector, kind)):
+        """Give Γ as (ket, bra, component), or None if it is to be made from a table of links.
+
+        Only the (ket, component) that `is_wanted` need be right. By default all are.
+        """
+        if not self.serves[cluster]:
+            return None
+        key = _kept_key((cluster, sector, kind))
+        n_determinants = _most_determinants(self._basis, key)
+        if kind == IDENTITY:
             states = self._basis[cluster, sector]
             return states.between(np.arange(len(states.energies)))[kets][:, bras, None]
-        key = _kept_key((cluster, sector, kind))
         if key not in self._tensors:
-            return None
+            if n_determinants < many_states.FEWEST_WITHOUT_LINKS:
+                return None
+            return self._made_anew(cluster, sector, kind, kets, bras, is_wanted)
         tensor = self._tensors[key]
         span = self._spans[cluster, key[2]]
         to_kets = self._rotations[cluster, sector][:, kets].T
@@ -129,6 +151,36 @@ class StoredTensors:
             components = span.adjoint_components
         return np.tensordot(to_bras @ by_ket, components, 1)
 
+    def _made_anew(
+        self,
+        cluster: int,
+        sector: Sector,
+        kind: int,
+        kets: np.ndarray,
+        bras: np.ndarray | slice,
+        is_wanted: np.ndarray | None,
+    ) -> np.ndarray:
+        basis = self._basis
+        mixing = self._operators[cluster].mixing[kind]
+        if is_wanted is None:
+            is_wanted = np.ones((len(kets), mixing.shape[1]), bool)
+        (rows,) = np.nonzero(is_wanted.any(axis=1))
+        bra_vectors = basis[cluster, reached(sector, kind)].vectors
+        if isinstance(bras, np.ndarray):
+            bra_vectors = bra_vectors.take(bras, axis=1)
+        ket_vectors = basis[cluster, sector].vectors.take(kets[rows], axis=1)
+        tensor = np.zeros((len(kets), bra_vectors.shape[1], mixing.shape[1]))
+        tensor[rows] = many_states.wanted_transitions(
+            basis.local[cluster].norb,
+            sector,
+            kind,
+            mixing,
+            bra_vectors,
+            ket_vectors,
+            is_wanted[rows],
+        )
+        return tensor
+
 
 def stored_tensors(
     clustered_ham: ClusteredHamiltonian,
@@ -137,11 +189,12 @@ def stored_tensors(
 ) -> StoredTensors:
     """Make the tensors that pay. A request is a cluster, a sector, a kind and a number of kets."""
     n_kets: Counter[TensorKey] = Counter()
-    for cluster, sector, kind, count in requests if basis.truncated else ():
-        if kind != IDENTITY and _is_large(basis, (cluster, sector, kind)):
-            n_kets[_kept_key((cluster, sector, kind))] += count
+    for cluster, sector, kind, count in requests if basis.truncated and not basis.grows else ():
+        key = _kept_key((cluster, sector, kind))
+        if kind != IDENTITY and _most_determinants(basis, key) >= FEWEST_DETERMINANTS:
+            n_kets[key] += count
     if not n_kets:
-        return StoredTensors(basis, _Store(), ())
+        return StoredTensors(clustered_ham, basis, _Store(), ())
 
     store = _stores.setdefault(clustered_ham, _Store())
     for end in {end for key in n_kets for end in _ends(key)}:
@@ -171,7 +224,7 @@ def stored_tensors(
         return transitions(basis.local[cluster].norb, sector, kind, operators, bras, kets)
 
     store.tensors.update(zip(missing, parallel_map(made, missing), strict=True))
-    return StoredTensors(basis, store, n_kets)
+    return StoredTensors(clustered_ham, basis, store, n_kets)
 
 
 def _ends(key: TensorKey) -> tuple[ClusterSector, ClusterSector]:
@@ -180,11 +233,8 @@ def _ends(key: TensorKey) -> tuple[ClusterSector, ClusterSector]:
     return (cluster, sector), (cluster, reached(sector, kind))
 
 
-def _is_large(basis: ClusterBasis, key: TensorKey) -> bool:
-    norb = basis.local[key[0]].norb
-    sizes = (sector_size(norb, sector) for _, sector in _ends(key))
-    is_fixed = basis.truncated and not basis.grows
-    return is_fixed and max(sizes) >= FEWEST_DETERMINANTS
+def _most_determinants(basis: ClusterBasis, key: TensorKey) -> int:
+    return max(sector_size(basis.local[key[0]].norb, sector) for _, sector in _ends(key))
 
 
 def _kept_key(key: TensorKey) -> TensorKey:

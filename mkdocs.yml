@@ -57,6 +57,7 @@ nav:
   - The methods:
       - Cluster mean field: cmf.md
       - TPSCI: tpsci.md
+      - Large clusters: large-clusters.md
       - TPS-CEPA: cepa.md
       - Spin ladders and J: spin.md
       - DMRG: mps.md

@@ -17,7 +17,7 @@ equation numbers.
 | P space | The product states of the variational wavefunction | `sigma/projected.py` |
 | First-order interacting space (FOIS) | Those that H reaches outside P | `sigma/fois.py` |
 
-Its subfolders, lowest first, are `kernels`, `basis`, `terms` and `sigma`.
+Its subfolders, lowest first, are `kernels`, `basis`, `terms`, `sigma`, `spin` and `growth`.
 
 May import: runtime, hamiltonian, orbitals.
 """

@@ -64,6 +64,8 @@ def spin_ladder(
         TPSCI, and doubles its bond dimension from 100.
     max_states, max_charge : int, optional
         Truncate the cluster bases, as for `tpsci`. The errors do not count what that removes.
+        Without them, the bases of clusters too large to keep whole grow, and the errors count
+        what stays outside.
     executor : concurrent.futures.Executor or dask Client, optional
         Takes the batches of the second-order energy, instead of the local threads.
     progbar : bool

@@ -62,12 +62,13 @@ def lowest_multiplets(
     spin: int | None = None,
     irrep: int | None = None,
     residual: float = _LOOSEST_RESIDUAL,
+    is_rough: bool = False,
 ) -> dict[Sector, SectorStates]:
     """Find the top members of the lowest eigenstates of `local`, which is alike for both spins.
 
     They are at most `count`, and at most `max_energy` above the first. No level is cut through, and
     the lowest always stays. With `orbsym`, each state has one irrep. `spin` and `irrep` ask for
-    only those. `residual` is that of the highest state.
+    only those. `residual` is that of the highest state, or of all if the result `is_rough`.
     """
     norb = local.norb
     orbitals = _Orbitals(local, np.zeros(norb, int) if orbsym is None else np.asarray(orbsym), None)
@@ -91,9 +92,10 @@ def lowest_multiplets(
     if not problems:
         return {}
 
+    limits = (residual if is_rough else min(_TIGHTEST_RESIDUAL, residual), residual)
     for _ in range(_MAX_ITERATIONS):
         lowest, ceiling = _window(problems, count, max_energy)
-        if not any([problem.improved(lowest, ceiling, residual) for problem in problems]):
+        if not any([problem.improved(lowest, ceiling, limits) for problem in problems]):
             break
     _, ceiling = _window(problems, count, max_energy)
 
@@ -169,7 +171,7 @@ class _Problem:
         self._rows = rows
         self.energies, self._rotation = np.linalg.eigh(matrix)
 
-    def improved(self, lowest: float, ceiling: float, residual: float) -> bool:
+    def improved(self, lowest: float, ceiling: float, limits: tuple[float, float]) -> bool:
         """Take one step for the states below `ceiling`, and tell whether any needed it."""
         return False
 
@@ -206,7 +208,7 @@ class _Davidson(_Problem):
         self._subspace = self._images = np.empty((0, len(self._diagonal)))  # With room to spare.
         self._overlaps = self._matrix = np.empty((0, 0))
 
-    def improved(self, lowest: float, ceiling: float, residual: float) -> bool:
+    def improved(self, lowest: float, ceiling: float, limits: tuple[float, float]) -> bool:
         n_below = np.count_nonzero(self.energies <= ceiling)
         n_roots = min(int(n_below * (1 + _SPARE_SHARE)) + _SPARE_ROOTS, len(self._model))
         if n_roots > self._n_roots:
@@ -224,7 +226,7 @@ class _Davidson(_Problem):
         residuals -= (energies[:, None] * rotation) @ self._subspace[:size]
         norms = np.sqrt(np.einsum("rx,rx->r", residuals, residuals))
         could_be_kept = energies - norms < ceiling  # A root falls by less than that norm.
-        is_open = could_be_kept & (norms > _wanted_residuals(energies, lowest, ceiling, residual))
+        is_open = could_be_kept & (norms > _wanted_residuals(energies, lowest, ceiling, *limits))
         if not is_open.any():
             return False
         self._make_room(int(is_open.sum()), self._n_roots)
@@ -282,12 +284,13 @@ class _Davidson(_Problem):
 
 
 def _wanted_residuals(
-    energies: np.ndarray, lowest: float, ceiling: float, loosest: float
+    energies: np.ndarray, lowest: float, ceiling: float, tightest: float, loosest: float
 ) -> np.ndarray:
-    tightest = min(_TIGHTEST_RESIDUAL, loosest)
     heights = np.clip((energies - lowest) / (ceiling - lowest), 0, 1)
     residuals = tightest * (loosest / tightest) ** heights**0.5
-    residuals[np.abs(energies - ceiling) < _NEAR_THE_CUT] = min(_RESIDUAL_AT_THE_CUT, loosest)
+    residuals[np.abs(energies - ceiling) < _NEAR_THE_CUT] = np.clip(
+        _RESIDUAL_AT_THE_CUT, tightest, loosest
+    )
     return np.where(heights > 0, residuals, tightest)
 
 

@@ -7,6 +7,7 @@ import numpy as np
 from tn_cluster.clusters.basis.cluster_basis import ClusterBasis, ClusterSector, SectorStates
 from tn_cluster.clusters.basis.irreps import eigh_by_irrep
 from tn_cluster.clusters.growth.sources import Roots, sources_of
+from tn_cluster.clusters.sigma.tps_space import TPSSpace
 from tn_cluster.clusters.spin.multiplet_basis import MultipletBasis
 
 
@@ -39,3 +40,18 @@ def leading_states(basis: ClusterBasis, roots: Roots, count: int) -> ClusterBasi
                 vectors = basis[key].vectors @ factor
                 blocks[key] = SectorStates(vectors, matrix.diagonal().copy(), matrix)
     return replace(basis, blocks=blocks, grows=False, mirrored=False)
+
+
+def up_to_those_in_use(basis: ClusterBasis, space: TPSSpace) -> ClusterBasis:
+    """End each sector at the last state that `space` uses, so that its numbers stay valid."""
+    counts: dict[ClusterSector, int] = {}
+    for cluster in range(len(basis.local)):
+        for sector, used in space.in_use(cluster).sectors.items():
+            key = basis.original((cluster, sector))
+            counts[key] = max(counts.get(key, 0), int(used.max()) + 1)
+    blocks = {}
+    for key, count in counts.items():
+        matrix = basis[key].between(np.arange(count))
+        vectors = np.ascontiguousarray(basis[key].vectors[:, :count])
+        blocks[key] = SectorStates(vectors, matrix.diagonal().copy(), matrix)
+    return replace(basis, blocks={}).replaced(blocks)

@@ -14,9 +14,12 @@ from tn_cluster.clusters.basis.sectors import SMALL_SECTOR, sector_size
 from tn_cluster.clusters.growth.addition import Addition
 from tn_cluster.clusters.spin.multiplet_basis import MultipletBasis
 from tn_cluster.clusters.spin.spin_complete import member_sectors
+from tn_cluster.runtime.machine import memory
 
 LARGEST_WHOLE = 1225
 """In determinants: the largest sector of seven orbitals. A larger one is too dear to keep whole."""
+
+_VECTORS_PER_STATE = 20
 
 _NEW_WEIGHT = 1e-4
 """A low state with less than this outside the mean field's is that state, but for convergence."""
@@ -37,11 +40,21 @@ def is_too_large(norb: int, n_electrons: int) -> bool:
 
 
 def lowest_tops(basis: ClusterBasis, cluster: int, n_electrons: int, count: int) -> Tops:
-    """Find a cluster's lowest multiplets, in the mean of its fields for the two spins."""
+    """Find a cluster's lowest multiplets, in the mean of its fields for the two spins.
+
+    Rough ones will do, since growth adds what they lack.
+    """
     local = basis.local[cluster]
+    size = largest_sector(local.norb, n_electrons)
+    memory.require(
+        8 * size * _VECTORS_PER_STATE * max(count, 16),
+        f"Cluster {cluster} is too large: it has {size:,} determinants with {n_electrons} "
+        "electrons, and even a basis that grows",
+        "Split it into smaller clusters.",
+    )
     averaged = LocalHamiltonian(np.array([local.h1.mean(axis=0)] * 2), local.eri)
     orbsym = None if basis.orbsym is None else basis.orbsym[cluster]
-    return lowest_multiplets(averaged, n_electrons, count, orbsym=orbsym)
+    return lowest_multiplets(averaged, n_electrons, count, orbsym=orbsym, is_rough=True)
 
 
 def seed_blocks(

@@ -17,6 +17,7 @@ _MISSED_WEIGHT = 1e-3
 """A product state with a larger |c1|² is no perturbation, though the search has missed it."""
 
 _MAX_REPAIRS = 3
+_ERROR_PER_CORRECTION = 2.0
 
 
 def at_threshold(schedule: Schedule, solution: Solution) -> Estimate:
@@ -26,7 +27,7 @@ def at_threshold(schedule: Schedule, solution: Solution) -> Estimate:
     if solution.basis.grows or (truncation is not None and truncation.grown):
         errors = estimate.errors + truncation_errors(schedule, estimate)
         if estimate.fois is not None:  # Or the error would pass for all, and be only a part.
-            errors += np.abs(estimate.fois.energies)
+            errors += _ERROR_PER_CORRECTION * np.abs(estimate.fois.energies)
         estimate = estimate._replace(errors=errors)
     return estimate
 

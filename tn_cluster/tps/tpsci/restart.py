@@ -5,6 +5,7 @@ from dataclasses import replace
 import numpy as np
 
 from tn_cluster.clusters.basis.cluster_basis import ClusterBasis, ClusterSector, SectorStates
+from tn_cluster.clusters.growth.cut import up_to_those_in_use
 from tn_cluster.clusters.sigma.tps_space import TPSSpace
 from tn_cluster.hamiltonian.target import Target
 from tn_cluster.runtime.errors import InputError
@@ -21,7 +22,10 @@ def inherited(basis: ClusterBasis, earlier: Solution, target: Target) -> TrialVe
 
     `basis` is that of the present mean field, whose F_I may differ from the earlier one's.
     """
-    basis = _inherited_basis(basis, earlier.basis, target)
+    old = earlier.basis
+    if old.grows:  # Or each restart would add to the states that the last one only tried.
+        old = up_to_those_in_use(old, earlier.space)
+    basis = _inherited_basis(basis, old, target)
     vectors = earlier.vectors
     if target.label is not None:
         vectors = vectors[replace(earlier, basis=basis).irreps == target.label]

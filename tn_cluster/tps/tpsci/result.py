@@ -57,7 +57,8 @@ class TPSCIResult(Result, ClusterViews):
         `e_var + e_pt2`, or with `tolerance` the extrapolated limit.
     error : float
         With `tolerance`, the estimated error of that limit. With `pt2_samples`, the standard
-        error of the correction. Otherwise zero: no estimate is made.
+        error of the correction. With bases that grow, what they leave out and twice the
+        correction. Otherwise zero: no estimate is made.
     e_var : float
         The variational energy.
     e_pt2 : float

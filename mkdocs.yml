@@ -60,6 +60,7 @@ nav:
       - Large clusters: large-clusters.md
       - TPS-CEPA: cepa.md
       - Spin ladders and J: spin.md
+      - Excited states of an aggregate: aggregates.md
       - DMRG: mps.md
       - MRCI and MRPT: multireference.md
       - MC-PDFT: mcpdft.md

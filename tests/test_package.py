@@ -44,7 +44,7 @@ ORDER = {
         "selection",
         "tucker pt2",
         "rungs",
-        "isolated",
+        "isolated aggregate",
         "tpsci cepa",
     ],
     "mps": [

@@ -89,6 +89,8 @@ if TYPE_CHECKING:  # For editors, type checkers and the manual. A test holds it 
     from tn_cluster.runtime.results.progress import Step as Step
     from tn_cluster.runtime.results.result import Result as Result
     from tn_cluster.runtime.results.table import Table as Table
+    from tn_cluster.tps.aggregate.result import Spectrum as Spectrum
+    from tn_cluster.tps.aggregate.spectrum import spectrum as spectrum
     from tn_cluster.tps.cepa.cepa import cepa as cepa
     from tn_cluster.tps.cepa.result import CEPAResult as CEPAResult
     from tn_cluster.tps.cmf.cmf import cmf as cmf
@@ -162,6 +164,8 @@ _EXPORTS = {
     "runtime.results.progress": ["Step"],
     "runtime.results.result": ["Result"],
     "runtime.results.table": ["Table"],
+    "tps.aggregate.result": ["Spectrum"],
+    "tps.aggregate.spectrum": ["spectrum"],
     "tps.cepa.cepa": ["cepa"],
     "tps.cepa.result": ["CEPAResult"],
     "tps.cmf.cmf": ["cmf"],

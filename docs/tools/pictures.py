@@ -1,6 +1,7 @@
 """Draw the manual's pictures into docs/pictures: `make pictures`."""
 
 from pathlib import Path
+from typing import Any
 
 import matplotlib.pyplot as plt
 from pyscf import gto
@@ -50,6 +51,16 @@ def draw_ladder() -> None:
     tnc.spin_ladder(tnc.Hamiltonian.from_pyscf(mc)).plot()
 
 
+def draw_spectrum() -> None:
+    """The butadiene dimer of aggregates.md, by running that page's first example."""
+    page = (FOLDER.parent / "aggregates.md").read_text()
+    names: dict[str, Any] = {}
+    exec(page.partition("```python")[2].partition("```")[0], names)
+    _, (left, right) = plt.subplots(1, 2, figsize=(12, 4.8), layout="constrained")
+    names["result"].plot(left)
+    names["result"].couplings(0).plot(right)
+
+
 def draw_increments() -> None:
     """The orders and the pairs of hexabenzocoronene."""
     mf = gto.M(atom=tnc.honeycomb("hexabenzocoronene"), basis="sto-3g", verbose=0).RHF().run()
@@ -76,6 +87,8 @@ def main() -> None:
     save("entanglement")
     draw_ladder()
     save("ladder")
+    draw_spectrum()
+    save("spectrum")
     draw_increments()
     save("increments")
 

@@ -51,6 +51,14 @@ def test_every_stored_file_opens_and_survives_another_save(path, tmp_path):
         assert (again.spin, again.wfnsym) == (0, None)
 
 
+@pytest.mark.parametrize("path", sorted(STORED[0].parent.parent.glob("spectrum*.h5")))
+def test_a_stored_spectrum_opens(path):
+    spectrum = tnc.load(path)
+    assert spectrum.gaps == pytest.approx([0, 13**0.5 - 3, 2], abs=1e-9)  # Two Hubbard dimers'.
+    assert spectrum.roots()["leading state"].tolist() == ["S0", "T1[0]", "T1[1]"]
+    assert tnc.spin_square(spectrum.states[2]) == pytest.approx(2)
+
+
 @pytest.mark.parametrize("path", sorted(STORED[0].parent.parent.glob("ladder*.h5")))
 def test_a_stored_ladder_opens(path):
     ladder = tnc.load(path)

@@ -49,4 +49,7 @@ if __name__ == "__main__":
     for name, value in examples().items():
         tnc.save(folder / f"{name}.h5", value)
     ladder = tnc.spin_ladder(tnc.hubbard([(0, 1)], t=0.5, u=8.0, nelec=2))
+    pair = tnc.hubbard([(0, 1), (2, 3)], t=[1.0, 2.0], u=6.0, nelec=4)
+    spectrum = tnc.spectrum(tnc.cmf(pair, [[0, 1], [2, 3]]), 3)
+    tnc.save(folder.with_name(f"spectrum{VERSION}.h5"), spectrum)
     tnc.save(folder.with_name(f"ladder{VERSION}.h5"), ladder)

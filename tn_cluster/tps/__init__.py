@@ -1,4 +1,4 @@
-"""Methods in tensor product states (TPS): `cmf`, `pt2`, `tpsci` and `cepa`.
+"""Methods in tensor product states (TPS): `cmf`, `pt2`, `tpsci`, `cepa` and `aggregate`.
 
 They share `truncation` (fewer cluster states), `problem` (H and the cluster basis of a mean field),
 `selection` (selected CI in a fixed basis) and `tucker` (the HOSVD of the cluster bases).

@@ -67,6 +67,19 @@ def members(spins: tuple[int, ...], total: int, projection: int) -> Members:
     return Members(projections, coefficients)
 
 
+def path_spins(spins: tuple[int, ...], total: int) -> np.ndarray:
+    """List the 2S that each path has reached after each cluster, in the order of `members`."""
+    paths: list[tuple[int, ...]] = [(0,)]
+    for cluster, spin in enumerate(spins):
+        paths = [
+            (*path, coupled)
+            for path in paths
+            for coupled in range(abs(path[-1] - spin), path[-1] + spin + 1, 2)
+            if _can_couple((coupled, *spins[cluster + 1 :]), total)
+        ]
+    return np.array(paths)[:, 1:]
+
+
 def _can_couple(spins: tuple[int, ...], total: int) -> bool:
     return 2 * max(*spins, total) <= sum(spins) + total
 

@@ -30,9 +30,16 @@ class SpinComplete(NamedTuple):
 
 
 def spin_complete(
-    basis: ClusterBasis, space: CoupledSpace, vectors: np.ndarray, projection: int
+    basis: ClusterBasis,
+    space: CoupledSpace,
+    vectors: np.ndarray,
+    projection: int,
+    member_basis: ClusterBasis | None = None,
 ) -> SpinComplete:
-    """Write out the member with 2M = `projection` of each row of `vectors`."""
+    """Write out the member with 2M = `projection` of each row of `vectors`.
+
+    Roots of another spin in the same truncated basis may lend their `member_basis`.
+    """
     n_clusters = len(basis.local)
     first_states = _first_states(basis)
     groups = [rows for rows in space.focks.members() if space.widths[rows[0]]]
@@ -61,7 +68,8 @@ def spin_complete(
         by_path = vectors[:, space.columns(rows)].reshape(len(vectors), len(rows), -1)
         coefficients.append((by_path @ expansion.coefficients.T).reshape(len(vectors), -1))
     products = TPSSpace.of(np.concatenate(occupations), np.concatenate(states))
-    return SpinComplete(_member_basis(basis, space), products, np.hstack(coefficients))
+    member_basis = member_basis or _member_basis(basis, space)
+    return SpinComplete(member_basis, products, np.hstack(coefficients))
 
 
 def member_sectors(top: Sector) -> list[Sector]:

@@ -59,6 +59,8 @@ RECORDS = {
     "Thresholds": "tps.selection.selected_ci.Thresholds",
     "Truncation": "tps.truncation.Truncation",
     "TPSCIResult": "tps.tpsci.result.TPSCIResult",
+    "Spectrum": "tps.aggregate.result.Spectrum",
+    "DiabaticState": "tps.aggregate.diabatic.DiabaticState",
     "CEPAResult": "tps.cepa.result.CEPAResult",
     "DMRGResult": "mps.result.DMRGResult",
     "MRCIResult": "mps.multireference.result.MRCIResult",

@@ -132,15 +132,16 @@ def reselected(
     foises: Sequence[FOIS],
     eps: float,
     floor: float,
+    growth: float = 1.0,
 ) -> list[TrialVectors]:
     """Rotate the first-order roots to their common Tucker basis, and keep the tuples above `eps`.
 
     The density of a multiplet is summed over its members, so multiplets stay whole. Natural states
-    with a weight below `floor` are not trusted.
+    with a weight below `floor` are not trusted. A basis that grows does so for `growth` times ε.
     """
     corrected_rungs = [rung.joined(fois) for rung, fois in zip(rungs, foises, strict=True)]
     roots = [Roots(each.space, each.vectors) for each in corrected_rungs]
-    old_basis = grown(ham.table, rungs[0].basis, roots, eps)
+    old_basis = grown(ham.table, rungs[0].basis, roots, growth * eps)
     n_roots = sum(len(rung.energies) for rung in rungs)
     densities: tucker.ClusterDensities = {}
     leading_parts = []

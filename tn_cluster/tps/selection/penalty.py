@@ -10,7 +10,7 @@ from tn_cluster.clusters.sigma.tps_space import TPSSpace
 from tn_cluster.hamiltonian.target import Target
 from tn_cluster.tps.cmf.result import CMFResult
 from tn_cluster.tps.problem import Solution
-from tn_cluster.tps.selection.squares import LzSquare, RowOperator, SpinSquare, SquaredMomentum
+from tn_cluster.tps.selection.squares import ClusteredOperator, LzSquare, RowOperator, SpinSquare
 
 _STRENGTHS = 0.03 * 8.0 ** np.arange(4)
 """The values of λ to try, in hartree. A selected space breaks spin, so a large λ costs energy."""
@@ -31,7 +31,7 @@ class PenalisedRoots(NamedTuple):
 class _Constraint(NamedTuple):
     """S² or Lz², and the eigenvalue that the roots must have."""
 
-    square: SquaredMomentum
+    square: ClusteredOperator
     eigenvalue: float
 
     def deviation(self, basis: ClusterBasis, space: TPSSpace) -> RowOperator:

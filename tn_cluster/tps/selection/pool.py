@@ -56,12 +56,14 @@ def low_product_states(
     starts: Sequence[FockConfiguration],
     limits: SearchLimits,
     spin: int | None = None,
+    diagonal: ProductEnergies | None = None,
 ) -> Pool:
     """Search the Fock configurations best first, then list the low states of the best ones.
 
     With `spin`, the basis holds multiplets, and the pool has the tuples that couple to that 2S.
+    Several searches may share one `diagonal`.
     """
-    diagonal = ProductEnergies(table, basis, limits.states)
+    diagonal = diagonal or ProductEnergies(table, basis, limits.states)
     focks = _low_focks(diagonal, basis, starts, limits, spin)
     pool = _pool_in(diagonal, basis, focks, limits.states)
     if spin is None:

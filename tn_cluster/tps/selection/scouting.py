@@ -168,21 +168,21 @@ class Scout:
             )
         widths = pool.space.widths
         is_low = widths.cumsum() - widths < _POOL_SIZE + 4 * nroots
-        is_low_in_irrep = _ranks_in_irrep(pool.irreps, widths) < _POOL_SIZE_PER_IRREP
+        is_low_in_irrep = ranks_in_irrep(pool.irreps, widths) < _POOL_SIZE_PER_IRREP
         pool = pool.part(is_low | is_low_in_irrep)
 
         # Each irrep gets as many roots as it has among the lowest product states, or a few more.
         irreps = pool.space.spread(pool.irreps)
         n_low = np.bincount(irreps[: nroots + _EXTRA_ROOTS], minlength=8)
         roots_per_irrep = np.maximum(n_low, _ROOTS_PER_IRREP)
-        ranks = _ranks_in_irrep(irreps, np.ones_like(irreps))
+        ranks = ranks_in_irrep(irreps, np.ones_like(irreps))
         (columns,) = np.nonzero(ranks < roots_per_irrep[irreps])
         guesses = np.zeros((len(columns), pool.space.dim))
         guesses[np.arange(len(columns)), columns] = 1
         return TrialVectors(self.basis, pool.space, guesses)
 
 
-def _ranks_in_irrep(irreps: np.ndarray, widths: np.ndarray) -> np.ndarray:
+def ranks_in_irrep(irreps: np.ndarray, widths: np.ndarray) -> np.ndarray:
     """Count the states of its own irrep before each entry, which stands for `widths` of them."""
     ranks = np.zeros(len(irreps), int)
     for irrep in np.unique(irreps):

@@ -4,7 +4,7 @@ Each electron count near the reference's starts with its lowest few multiplets. 
 until a higher one could not be in any of the lowest product states of the wanted kind.
 """
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from itertools import product
 
 import numpy as np
@@ -38,6 +38,21 @@ def seeded(
     problem: ClusterProblem, starts: Sequence[FockConfiguration], targets: Sequence[Target]
 ) -> ClusterProblem:
     """Give a basis that grows its first states. Any other basis has them already."""
+    table = problem.clustered_ham.table
+
+    def window(basis: ClusterBasis) -> tuple[float, float]:
+        own, other = np.max([_window(table, basis, starts, target) for target in targets], axis=0)
+        return own, other
+
+    return seeded_within(problem, starts, window)
+
+
+def seeded_within(
+    problem: ClusterProblem,
+    starts: Sequence[FockConfiguration],
+    window: Callable[[ClusterBasis], tuple[float, float]],
+) -> ClusterProblem:
+    """Do the same, given how far a neutral and a charged cluster may be excited in a basis."""
     clustered_ham, basis = problem
     if not basis.grows:
         return problem
@@ -57,8 +72,7 @@ def seeded(
         for key, (blocks, span) in zip(wanted, parallel_map(solved, wanted), strict=True):
             basis = basis.replaced(blocks)
             spans[key] = span
-        windows = [_window(clustered_ham.table, basis, starts, target) for target in targets]
-        own, other = np.max(windows, axis=0)
+        own, other = window(basis)
         wanted = {
             key: 2 * count
             for key, count in counts.items()

@@ -26,8 +26,8 @@ RowOperator = Callable[[np.ndarray], np.ndarray]
 """An operator that acts on each row of an array."""
 
 
-class SquaredMomentum:
-    """The square of an angular momentum, split over the clusters of a reference."""
+class ClusteredOperator:
+    """An operator of the form of a Hamiltonian, split over the clusters of a reference."""
 
     clustered_operator: ClusteredHamiltonian
 
@@ -59,7 +59,7 @@ class SquaredMomentum:
         return SectorStates.spanning(local, sector, vectors)
 
 
-class SpinSquare(SquaredMomentum):
+class SpinSquare(ClusteredOperator):
     """S² = N(4 − N)/4 − ½ Σ p†q†pq, which is a Hamiltonian with (pq|qp) = −1."""
 
     def __init__(self, ref: CMFResult) -> None:
@@ -89,7 +89,7 @@ class SpinSquare(SquaredMomentum):
         return SectorStates(np.ascontiguousarray(vectors), matrix.diagonal(), matrix)
 
 
-class LzSquare(SquaredMomentum):
+class LzSquare(ClusteredOperator):
     """Lz² of a linear molecule, between product states or between coupled ones."""
 
     def __init__(self, ref: CMFResult, is_spin_adapted: bool = False) -> None:

@@ -22,12 +22,13 @@ from tn_cluster.runtime.results.fit import Point
 from tn_cluster.runtime.results.labels import StateLabel
 from tn_cluster.runtime.results.result import Result
 from tn_cluster.runtime.results.table import Table
+from tn_cluster.tps.aggregate.brightness import dipole_matrices
+from tn_cluster.tps.aggregate.character import roots_table
 from tn_cluster.tps.cmf.cluster_views import ClusterViews
 from tn_cluster.tps.cmf.result import CMFResult
 from tn_cluster.tps.problem import Solution
 from tn_cluster.tps.selection.selected_ci import Thresholds
 from tn_cluster.tps.selection.squares import SpinSquare
-from tn_cluster.tps.tpsci.character import roots_table
 from tn_cluster.tps.tpsci.factors import tucker_factors
 from tn_cluster.tps.truncation import Truncation
 from tn_cluster.tps.tucker import NaturalStates
@@ -203,12 +204,7 @@ class TPSCIResult(Result, ClusterViews):
         InputError
             If there are no dipole integrals, or they have another shape.
         """
-        if dipole is None and self.hamiltonian.dipole is not None:
-            matrices = self.hamiltonian.dipole.matrices
-        elif dipole is not None and np.shape(dipole) == (3, *self.hamiltonian.h1.shape):
-            matrices = self.reference.rotation.T @ dipole @ self.reference.rotation
-        else:
-            raise InputError("Give the dipole integrals, with the shape (3, norb, norb).")
+        matrices = dipole_matrices(self.reference, dipole)
         roots = range(len(self.energies))
         moments = [np.tensordot(matrices, self.transition_density(root)) for root in roots]
         return 2 / 3 * (self.energies - self.energy) * np.square(moments).sum(axis=1)

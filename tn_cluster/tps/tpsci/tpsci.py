@@ -18,7 +18,7 @@ from tn_cluster.runtime.errors import MemoryBudgetError
 from tn_cluster.runtime.machine.threads import threaded
 from tn_cluster.runtime.results.progress import Progress
 from tn_cluster.tps.cmf.result import CMFResult
-from tn_cluster.tps.tpsci import endings, short_way
+from tn_cluster.tps.tpsci import endings, short_way, spin_by_spin
 from tn_cluster.tps.tpsci.estimate import Estimate
 from tn_cluster.tps.tpsci.options import TPSCIOptions, checked_growth
 from tn_cluster.tps.tpsci.recorder import Recorder
@@ -99,7 +99,8 @@ def tpsci(
         The first run has ε larger by this factor. With several rotations, ε falls evenly from
         there; with "converge", it stays there until the last run. 1 keeps ε throughout.
     nroots : int
-        The number of states. They are the lowest, whichever state `ref` is in.
+        The number of states. They are the lowest, whichever state `ref` is in. For the excited
+        states of an aggregate, see also `spectrum`.
     spin : int, optional
         2S of the wanted states, whatever Sz the Hamiltonian has. The run is then spin-adapted: it
         selects whole tuples of multiplets, and a Hamiltonian gets a restricted open-shell cMF. By
@@ -181,6 +182,9 @@ def tpsci(
     with threaded(), Progress("TPSCI", progbar) as progress:
         # Step 1: the cluster states, and H in terms of the clusters' operators.
         progress.announce("cluster operators")
+        if checkpoint is None and spin_by_spin.is_taken(start, options):
+            recorder = Recorder(start, options, progress)
+            return recorder.finish(spin_by_spin.estimate(start, options, recorder))
         problem = short_way.singlet_problem(start, options)
         is_isolated = problem is not None
         if problem is not None:

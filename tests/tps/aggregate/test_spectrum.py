@@ -10,7 +10,7 @@ from pyscf import fci, gto
 
 import tn_cluster as tnc
 from tests.systems import fci_matrix, hydrogens, irregular_hydrogens, kanamori, spin_square_matrix
-from tn_cluster.clusters.growth import addition, seed
+from tn_cluster.clusters.growth import expansion, seed
 from tn_cluster.runtime.errors import MemoryBudgetError
 from tn_cluster.tps.aggregate import converge, survey
 from tn_cluster.tps.tpsci import spin_by_spin
@@ -120,7 +120,7 @@ def test_roots_that_the_survey_lacks_are_taken_up_later(monkeypatch):
 
 def test_bases_that_grow_give_the_same_roots(monkeypatch):
     monkeypatch.setattr(seed, "LARGEST_WHOLE", 0)
-    for module in (seed, addition):
+    for module in (seed, expansion):
         monkeypatch.setattr(module, "SMALL_SECTOR", 0)
     ham = hydrogens([(0, 0, 0), (0, 0.2, 1), (0, 0, 2.2), (0, 0, 3.2), (2.4, 0, 1), (2.6, 0, 2)])
     assert_exact(tnc.spectrum(tnc.cmf(ham, [range(4), [4, 5]]), 12), ham)

@@ -14,8 +14,8 @@ import numpy as np
 
 import tn_cluster as tnc
 from tn_cluster.mbe import engine
-from tn_cluster.mbe.problem import MBEProblem
-from tn_cluster.mbe.tuple_solver import BatchSolution, TupleBatch
+from tn_cluster.mbe.problem import TupleBatch
+from tn_cluster.mbe.tuple_solver import BatchSolution, TupleSettings
 from tn_cluster.runtime.machine.executors import shared_map
 
 TASK_SECONDS = 1.0
@@ -57,9 +57,11 @@ def sleeping_tuples(executor: Executor) -> Timing:
     ham = tnc.hubbard([(i, i + 1) for i in range(23)], 1.0, 1.0, nelec=2)
     sleeps = []
 
-    def solve(_: MBEProblem, batch: TupleBatch) -> BatchSolution:
-        sleeps.append(sleep(batch.tuples, TUPLE_SECONDS * len(batch.tuples)))
-        return BatchSolution(np.full((len(batch.tuples), 1), -1e-3), [], [])
+    def solve(_: TupleSettings, batch: TupleBatch) -> BatchSolution:
+        n_tuples = len(batch.orbitals)
+        sleeps.append(sleep(batch.orbitals, TUPLE_SECONDS * n_tuples))
+        values = np.full((n_tuples, 1), -1e-3)
+        return BatchSolution(values, np.zeros(n_tuples), np.zeros(n_tuples, bool))
 
     with mock.patch.object(engine, "solve_batch", solve), warnings.catch_warnings(action="ignore"):
         tnc.mbe_fci(ham, "hf", max_order=1, executor=executor)  # Imports.

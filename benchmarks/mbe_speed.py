@@ -1,10 +1,11 @@
 """MBE-FCI on water: beside a plain loop over PySCF's solvers, on two workers, and at the paper's
-size.
+sizes. `paper` also runs on an earlier release, if PYTHONPATH names its checkout.
 """
 
 import argparse
 import logging
 import multiprocessing
+import time
 import tracemalloc
 import warnings
 from concurrent.futures import ProcessPoolExecutor
@@ -16,6 +17,9 @@ from pyscf import cc, gto, mcscf
 
 import tn_cluster as tnc
 from tn_cluster.mbe import orders
+
+PAPER = {"cc-pcvdz": -0.25570, "cc-pcvtz": -0.33291, "cc-pcvqz": -0.35646}
+"""Table 1, with relaxation 2."""
 
 
 def water(basis: str) -> object:
@@ -81,6 +85,42 @@ def bookkeeping() -> float:
     return tracemalloc.get_traced_memory()[1]
 
 
+class CPUClock(logging.Handler):
+    """Prints each finished order, and keeps the CPU time up to it."""
+
+    def __init__(self) -> None:
+        super().__init__()
+        self.start = time.process_time()
+        self.seconds: list[float] = []
+
+    def emit(self, record: logging.LogRecord) -> None:
+        if record.getMessage().startswith("MBE-FCI: order"):
+            self.seconds.append(time.process_time() - self.start)
+            print(f"{self.seconds[-1]:8.1f} s  {record.getMessage()}", flush=True)
+
+
+def paper(basis: str, max_order: int | None, checkpoint: str | None) -> None:
+    """The whole expansion. The time leaves out what the checkpoint already holds."""
+    ham = tnc.Hamiltonian.from_pyscf(water(basis))
+    tnc.mbe_fci(water("sto-3g"))  # Loads the kernels.
+    clock = CPUClock()
+    logger = logging.getLogger("tn_cluster")
+    logger.setLevel(logging.INFO)
+    logger.addHandler(clock)
+    result = tnc.mbe_fci(ham, max_order=max_order, checkpoint=checkpoint)
+    rows = zip(result.tuples, result.orders, clock.seconds[1:], strict=True)
+    cells = (
+        [k, f"{n:,}", f"{energy:.7f}", f"{seconds:.0f} s"]
+        for k, (n, energy, seconds) in enumerate(rows, 1)
+    )
+    common.print_table(["Order", "Tuples", "Correlation energy", "CPU time so far"], cells)
+    print(f"\n{result.tuples.sum():,} tuples, converged={result.converged}")
+    if getattr(result, "solver_error", None) is not None:
+        print(f"The tuples' solvers leave at most {result.solver_error:.1e} Eh")
+    if basis in PAPER:
+        print(f"{1e3 * (result.e_corr - PAPER[basis]):+.3f} mEh from the paper's {PAPER[basis]}")
+
+
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("part", choices=["speed", "workers", "paper"])
@@ -90,22 +130,12 @@ def main() -> None:
     parser.add_argument("--sample", type=int, default=12)
     options = parser.parse_args()
     warnings.simplefilter("ignore", tnc.ConvergenceWarning)
-    mf = water(options.basis)
     print(common.machine())
     if options.part == "paper":
-        logging.basicConfig(level=logging.INFO, format="%(relativeCreated)9.0f ms  %(message)s")
-        result = tnc.mbe_fci(
-            mf, max_order=options.max_order, tol=3.8e-5, checkpoint=options.checkpoint
-        )
-        rows = zip(result.tuples, result.orders, result.history[1:], strict=True)
-        cells = (
-            [k, f"{n:,}", f"{energy:.7f}", f"{step.seconds:.0f} s"]
-            for k, (n, energy, step) in enumerate(rows, 1)
-        )
-        common.print_table(["Order", "Tuples", "Correlation energy", "Time so far"], cells)
+        paper(options.basis, options.max_order, options.checkpoint)
         return
     if options.part == "workers":
-        ham = tnc.Hamiltonian.from_pyscf(mf)
+        ham = tnc.Hamiltonian.from_pyscf(water(options.basis))
         pairs = [[on_workers(ham, count) for count in (1, 2)] for _ in range(3)]
         labelled = zip([1, 2, 3, "median"], [*pairs, np.median(pairs, axis=0)], strict=True)
         cells = ([run, f"{a:.1f} s", f"{b:.1f} s", f"{a / b:.2f}"] for run, (a, b) in labelled)

@@ -13,6 +13,7 @@ from tests.systems import h6, irregular_hydrogens
 from tn_cluster.clusters.sigma import stored_tensors
 from tn_cluster.increments.coupled_cluster import ccsd_t
 from tn_cluster.increments.embedding import Embedding
+from tn_cluster.mbe import tuple_solver
 from tn_cluster.tps.rungs import common_space
 from tn_cluster.tps.selection import scouting
 
@@ -39,7 +40,10 @@ def compile_spin():
 
 
 def compile_mbe():
-    tnc.mbe_fci(gto.M(atom="Li 0 0 0; H 0 0 1.6", verbose=0).RHF().run())
+    mf = gto.M(atom="Li 0 0 0; H 0 0 1.6", verbose=0).RHF().run()
+    tnc.mbe_fci(mf)
+    with mock.patch.object(tuple_solver, "_KEPT_WEIGHT", 2):
+        tnc.mbe_fci(mf, target="dipole")
     ccsd_t(Embedding(tnc.cmf(irregular_hydrogens(4), CLUSTERS[:2])).closed_shell((0, 1)))
 
 

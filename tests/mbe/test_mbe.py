@@ -2,6 +2,7 @@
 
 import multiprocessing
 import os
+import shutil
 import signal
 import subprocess
 import sys
@@ -13,11 +14,13 @@ from pathlib import Path
 
 import numpy as np
 import pytest
-from pyscf import cc, fci, gto
+from pyscf import fci, gto
 
 import tn_cluster as tnc
-from tests.systems import random_hamiltonian
-from tn_cluster.mbe import base, orders, tuple_solver
+from tests.systems import fci_roots, random_hamiltonian
+from tn_cluster.mbe import engine, orders, tuple_solver
+from tn_cluster.mbe.kernels import fci as fci_kernels
+from tn_cluster.mbe.packs import solver as pack_solver
 from tn_cluster.runtime.storage import store
 
 BASES = ["hf", "mp2", "ccsd", "ccsd(t)"]
@@ -44,6 +47,19 @@ def water(frozen=1):
 def reference_energy(frozen=1):
     with pytest.warns(tnc.ConvergenceWarning, match="max_order"):
         return tnc.mbe_fci(water(frozen), max_order=5).energy
+
+
+def record_orders(monkeypatch, n_occupied):
+    """Give a list that gains the order of each tuple that is solved on this process's threads."""
+    seen = []
+
+    def solve(settings, batch):
+        n_tuples, norb = batch.orbitals.shape
+        seen.extend([norb - n_occupied] * n_tuples)
+        return tuple_solver.solve_batch(settings, batch)
+
+    monkeypatch.setattr(engine, "solve_batch", solve)
+    return seen
 
 
 @pytest.mark.quick
@@ -76,20 +92,6 @@ def test_water_matches_independent_values_by_order(model, expected):
         max(np.concatenate(result._increments)[:, 0], key=abs)
     )
     assert all(result.plot(what=what).has_data() for what in ("energy", "tuples", "increments"))
-
-
-@pytest.mark.quick
-def test_the_lean_base_models_are_pyscfs():
-    mf, ham = scf(WATER), water()
-    solver = cc.CCSD(mf, frozen=1).run(conv_tol=1e-12, conv_tol_normt=1e-10)
-    turn = np.eye(12)
-    turn[4:, 4:] = np.linalg.qr(np.random.default_rng(0).normal(size=(8, 8))).Q
-    ham = ham.rotated(turn)
-    fock = base.fock_matrices(ham.h1, ham.eri, ham.nelec)
-    expected = [0, mf.MP2(frozen=1).run().e_corr, solver.e_corr, solver.e_corr + solver.ccsd_t()]
-    assert [
-        base.correlation_energy(name, ham.h1, ham.eri, fock, ham.nelec, False) for name in BASES
-    ] == pytest.approx(expected, abs=1e-9)
 
 
 def test_a_triplet_with_a_reference_space_clusters_and_its_dipole():
@@ -199,12 +201,7 @@ class TestExecutors:
             ):
                 time.sleep(0.02)
             process.kill()
-        seen, solve = [], tuple_solver.solve_tuple
-        monkeypatch.setattr(
-            tuple_solver,
-            "solve_tuple",
-            lambda problem, key, known: (seen.append(len(key)), solve(problem, key, known))[1],
-        )
+        seen = record_orders(monkeypatch, n_occupied=4)
         assert tnc.mbe_fci(water(), max_order=5, checkpoint=path).energy == pytest.approx(
             expected, abs=1e-9
         )
@@ -214,14 +211,34 @@ class TestExecutors:
                 tnc.mbe_fci(ham, checkpoint=path, **options)
 
 
+def test_a_checkpoint_of_the_first_release_resumes_within_its_order(tmp_path, monkeypatch):
+    sites = tnc.hubbard([(i, i + 1) for i in range(6)], [1, 0.7, 1.1, 0.8, 1.2, 0.9], 1.5, nelec=4)
+    orbitals = np.linalg.eigh(sites.h1).eigenvectors
+    ham = sites.rotated(orbitals * np.sign(orbitals[0]))
+    path = shutil.copy(Path(__file__).parents[1] / "stored" / "checkpoints1" / "mbe.h5", tmp_path)
+    seen = record_orders(monkeypatch, n_occupied=2)
+    result = tnc.mbe_fci(ham, "hf", checkpoint=path)
+    assert sorted(seen) == [3] * 6 + [4] * 5 + [5]
+    assert abs(result.energy - fci_roots(ham)[0][0]) < result.solver_error < 1e-9
+
+
 def test_a_tuple_that_does_not_converge_is_named(monkeypatch):
-    solve = tuple_solver.fci.ground_state
-    monkeypatch.setattr(
-        tuple_solver.fci,
-        "ground_state",
-        lambda layout, h1, *rest: solve(layout, h1, *rest[:-1], 1 if len(h1) == 4 else 60),
-    )
-    with pytest.raises(tnc.SolverError, match=r"tuple of the orbitals \[\d, \d\]"):
+    solve = fci_kernels.ground_state
+    with monkeypatch.context() as patch:
+        patch.setattr(pack_solver, "_FCI_CYCLES", 1)
+        patch.setattr(
+            fci_kernels,
+            "ground_state",
+            lambda layout, h1, *rest: solve(layout, h1, *rest[:-1], 1 if len(h1) == 4 else 60),
+        )
+        with pytest.raises(tnc.SolverError, match=r"FCI did not.*the orbitals \[\d, \d\]"):
+            tnc.mbe_fci(scf(CHAIN))
+
+    expected = tnc.mbe_fci(scf(CHAIN)).energy
+    monkeypatch.setattr(pack_solver, "_CYCLES", 2)
+    assert tnc.mbe_fci(scf(CHAIN)).energy == pytest.approx(expected, abs=1e-9)  # The second try.
+    monkeypatch.setattr(pack_solver, "_CYCLES_AT_SECOND_TRY", 2)
+    with pytest.raises(tnc.SolverError, match=r"ccsd did not.*the orbitals \[\d, \d\]"):
         tnc.mbe_fci(scf(CHAIN))
 
 

@@ -4,11 +4,11 @@ from functools import cache
 
 import numpy as np
 import pytest
-from pyscf import cc, fci, gto
+from pyscf import fci, gto
 
 import tn_cluster as tnc
 from tests.systems import fci_roots
-from tn_cluster.mbe import base, open_shell, survey
+from tn_cluster.mbe import survey
 
 CARBENE = "C 0 0 0; H 0 .95 .55; H 0 -.95 .55"
 
@@ -76,12 +76,3 @@ def test_a_stretched_bond_that_ends_right_gives_no_warning():
     mf = scf("H 0 0 0; H 0 0 2.5", "6-31g")
     result = tnc.mbe_fci(mf)
     assert result.converged and result.energy == pytest.approx(fci.FCI(mf).kernel()[0], abs=1e-8)
-
-
-@pytest.mark.parametrize(("atom", "spin"), [(CARBENE, 2), ("H 0 0 0; H 0 0 1; H 0 1.3 .5", 3)])
-def test_the_lean_open_shell_ccsd_is_pyscfs(atom, spin):
-    mf = scf(atom, "sto-3g" if spin == 2 else "6-31g", spin=spin)
-    ham = tnc.Hamiltonian.from_pyscf(mf)
-    fock = base.fock_matrices(ham.h1, ham.eri, ham.nelec)
-    expected = cc.CCSD(mf).run(conv_tol=1e-12, conv_tol_normt=1e-9, max_cycle=200).e_corr
-    assert open_shell.ccsd(ham.eri, fock, ham.nelec) == pytest.approx(expected, abs=1e-9)

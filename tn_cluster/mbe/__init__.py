@@ -8,8 +8,9 @@ something else: the *reference space*, of virtual orbitals that are in every tup
 tuple whose solution is on another state than those of its subsets.
 
 - The method: `natural_orbitals`, `tuple_solver`, `orders` (increments) and `screening`.
-- The base models: `base` and `open_shell`.
-- Whether it is on the right state: `survey` and `diagnostics`.
+- The solvers: `packs` for the tuples, and `base` for the whole system. `accuracy` says how far
+  they go.
+- Whether it is on the right state: `survey`, `following` and `diagnostics`.
 - Machinery: `inputs`, `problem`, `engine` (workers and checkpoints), `strings` and `kernels`.
 
 May import: runtime, hamiltonian, orbitals, clusters.

@@ -1,19 +1,15 @@
-"""The base models of the expansion: Hartree–Fock, MP2, CCSD and CCSD(T).
+"""The base models for the whole system: MP2, CCSD and CCSD(T). A tuple's are in `packs/`.
 
 All start from the reference determinant, which fills the first orbitals, with nα ≥ nβ. Its
-`fock_matrix` has the shape (spin, p, q), and eri[p, q, r, s] is (pq|rs). PySCF's set-up costs
-more than a small tuple does, so it serves only the whole system and the rarer kinds of tuple.
+`fock_matrix` has the shape (spin, p, q), and eri[p, q, r, s] is (pq|rs).
 """
 
-from itertools import permutations
 from typing import NamedTuple
 
 import numpy as np
 
 from tn_cluster.hamiltonian.blocks import transformed
 from tn_cluster.hamiltonian.hartree_fock import coulomb_exchange
-from tn_cluster.mbe import open_shell
-from tn_cluster.mbe.kernels.ccsd import ccsd
 
 BASES = ("hf", "mp2", "ccsd", "ccsd(t)")
 
@@ -24,7 +20,7 @@ class BaseSolution(NamedTuple):
     """The solution of a correlated base model."""
 
     e_corr: float
-    density: np.ndarray | None  # Over the given orbitals. Only its virtual block is meant for use.
+    density: np.ndarray  # Over the given orbitals. Only its virtual block is meant for use.
 
 
 class _Semicanonical(NamedTuple):
@@ -50,43 +46,18 @@ class _Semicanonical(NamedTuple):
 
 def fock_matrices(h1: np.ndarray, eri: np.ndarray, nelec: tuple[int, int]) -> np.ndarray:
     """Build the α and β Fock matrices of the reference determinant."""
-    return h1 + coulomb_exchange(eri, _reference_density(len(h1), nelec))
+    return h1 + coulomb_exchange(eri, reference_density(len(h1), nelec))
 
 
 def reference_energy(h1: np.ndarray, fock_matrix: np.ndarray, nelec: tuple[int, int]) -> float:
     """Compute the energy of the reference determinant, without `ecore`."""
-    return 0.5 * float(np.vdot(h1 + fock_matrix, _reference_density(len(h1), nelec)))
+    return 0.5 * float(np.vdot(h1 + fock_matrix, reference_density(len(h1), nelec)))
 
 
 def smallest_gap(fock_matrix: np.ndarray, nelec: tuple[int, int]) -> float:
     """Find the smallest gap between an occupied and a virtual orbital of one spin."""
     spins = map(_semicanonical, fock_matrix, nelec)
     return float(min(orbitals.gaps.min(initial=np.inf) for orbitals in spins))
-
-
-def correlation_energy(
-    base: str,
-    h1: np.ndarray,
-    eri: np.ndarray,
-    fock_matrix: np.ndarray,
-    nelec: tuple[int, int],
-    retry: bool,
-) -> float | None:
-    """Compute the base model's correlation energy in one tuple; None if it does not converge.
-
-    With `retry`, coupled cluster takes a level shift and more cycles.
-    """
-    norb = len(h1)
-    if base == "hf" or min(nelec) == norb:
-        return 0.0
-    if base == "mp2":
-        return mp2(eri, fock_matrix, nelec).e_corr
-    if nelec[0] == nelec[1]:
-        return _closed_shell_ccsd(base, h1, eri, _semicanonical(fock_matrix[0], nelec[0]), retry)
-    if base == "ccsd" and not retry and norb <= open_shell.MOST_ORBITALS:
-        return open_shell.ccsd(eri, fock_matrix, nelec)
-    solution = pyscf_ccsd(base, h1, eri, fock_matrix, nelec, retry=retry)
-    return None if solution is None else solution.e_corr
 
 
 def mp2(eri: np.ndarray, fock_matrix: np.ndarray, nelec: tuple[int, int]) -> BaseSolution:
@@ -122,9 +93,6 @@ def pyscf_ccsd(
     eri: np.ndarray,
     fock_matrix: np.ndarray,
     nelec: tuple[int, int],
-    *,
-    with_density: bool = False,
-    retry: bool = False,
 ) -> BaseSolution | None:
     """Solve CCSD or CCSD(T) with PySCF; None if it does not converge. The density is CCSD's."""
     from pyscf import ao2mo, cc, gto, scf
@@ -152,7 +120,6 @@ def pyscf_ccsd(
         conv_tol=1e-12,
         conv_tol_normt=_CONVERGED_STEP,
         max_cycle=500,
-        level_shift=0.3 if retry else 0.0,
         async_io=False,
         incore_complete=True,
     )
@@ -162,70 +129,11 @@ def pyscf_ccsd(
     e_corr = float(solver.e_corr)
     if base == "ccsd(t)" and sum(nelec) > 2 and nelec[0] < norb:
         e_corr += float(solver.ccsd_t())
-    if not with_density:
-        return BaseSolution(e_corr, None)
     density = np.zeros((norb, norb))
     # RHF gives one matrix for both spins, and UHF one for each.
     for spin, rdm1 in enumerate(np.reshape(solver.make_rdm1(), (-1, norb, norb))):
         density += mo_coeff[spin] @ rdm1 @ mo_coeff[spin].T
     return BaseSolution(e_corr, density)
-
-
-def _closed_shell_ccsd(
-    base: str, h1: np.ndarray, eri: np.ndarray, orbitals: _Semicanonical, retry: bool
-) -> float | None:
-    u = orbitals.mo_coeff
-    eri = transformed(eri, u, u, u, u)
-    # The error of a small tuple enters the sum the most often.
-    tolerance = 1e-11 if len(h1) - orbitals.n_occupied < 5 else 2e-10
-    max_cycle = 1000 if retry else 60
-    level_shift = 0.5 if retry else 0.0
-    outcome = ccsd(
-        u.T @ h1 @ u,
-        eri,
-        orbitals.mo_energy,
-        orbitals.n_occupied,
-        tolerance,
-        max_cycle,
-        level_shift,
-    )
-    if not outcome.last_step < _CONVERGED_STEP:
-        return None
-    if base == "ccsd(t)":
-        return outcome.e_corr + _triples(eri, orbitals, outcome.amplitudes)
-    return outcome.e_corr
-
-
-def _triples(eri: np.ndarray, orbitals: _Semicanonical, amplitudes: np.ndarray) -> float:
-    """Compute the closed-shell (T) correction, in the form of Rendell, Lee and Komornicki.
-
-    `eri` is in the semicanonical orbitals. Arrays of triples are indexed [a, i, b, j, c, k].
-    """
-    o = orbitals.n_occupied
-    v = len(eri) - o
-    t1 = amplitudes[: v * o].reshape(v, o)
-    t2 = amplitudes[v * o :].reshape(v, o, v, o)
-
-    # W_abc is the connected triples, summed over the orders of the pairs ai, bj and ck.
-    particle_term = np.tensordot(eri[o:, :o, o:, o:], t2, (3, 0))
-    hole_term = np.tensordot(t2, eri[:o, :o, o:, :o], (3, 0))
-    connected = particle_term - hole_term
-    w_abc = sum(
-        connected.transpose(*ai, *bj, *ck) for ai, bj, ck in permutations([(0, 1), (2, 3), (4, 5)])
-    )
-    # V_abc adds the disconnected ones.
-    singles = np.multiply.outer(t1, eri[o:, :o, o:, :o])
-    v_abc = (
-        w_abc + singles + singles.transpose(2, 3, 0, 1, 4, 5) + singles.transpose(2, 3, 4, 5, 0, 1)
-    )
-
-    w_cycled = np.transpose(w_abc, (2, 1, 4, 3, 0, 5))
-    w_cycled_twice = np.transpose(w_abc, (4, 1, 0, 3, 2, 5))
-    v_cba = v_abc.transpose(4, 1, 2, 3, 0, 5)
-    gaps = np.ascontiguousarray(orbitals.gaps.T)
-    denominators = np.add.outer(np.add.outer(gaps, gaps), gaps)
-    terms = (4 * w_abc + w_cycled + w_cycled_twice) * (v_abc - v_cba) / denominators
-    return -float(terms.sum()) / 3
 
 
 def _semicanonical(fock_matrix: np.ndarray, n_occupied: int) -> _Semicanonical:
@@ -242,5 +150,6 @@ def _reference_occupations(norb: int, nelec: tuple[int, int]) -> np.ndarray:
     return (np.arange(norb) < np.array(nelec)[:, None]).astype(float)
 
 
-def _reference_density(norb: int, nelec: tuple[int, int]) -> np.ndarray:
+def reference_density(norb: int, nelec: tuple[int, int]) -> np.ndarray:
+    """Give the reference determinant's density, as (spin, p, q)."""
     return np.array([np.diag(occupations) for occupations in _reference_occupations(norb, nelec)])

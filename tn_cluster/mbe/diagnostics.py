@@ -6,6 +6,7 @@ import numpy as np
 
 from tn_cluster.hamiltonian.momentum import lz_generator
 from tn_cluster.hamiltonian.point_group import LINEAR
+from tn_cluster.mbe.accuracy import LARGEST_SOLVER_ERROR
 from tn_cluster.mbe.base import smallest_gap
 from tn_cluster.mbe.inputs import MBEInputs, wrong_irrep_error
 from tn_cluster.mbe.problem import MBEProblem, ObjectTuple
@@ -56,6 +57,12 @@ class Diagnostics:
             f"{self._problem.virtuals(strays[0])} has a lower root, or another one than its subsets"
         )
         self._warn([doubt])
+
+    def check_solver_error(self, error: float) -> None:
+        """Warn if the errors of the tuples can add up to more than the method's accuracy."""
+        if error > LARGEST_SOLVER_ERROR:
+            doubt = f"the weights of its tuples can amplify their errors to {error:.1e} Eh"
+            self._warn([doubt])
 
     def check_end(self, energy: float) -> None:
         """Warn if the final total energy is not that of an exact survey."""

@@ -1,32 +1,32 @@
 """The running of one order: batches of tuples out to the workers, values into the checkpoint."""
 
 import time
-import uuid
 import warnings
 from collections.abc import Iterator
 from concurrent.futures import BrokenExecutor, Executor, ThreadPoolExecutor
-from itertools import combinations
 from typing import NotRequired, Self, TypedDict
 
 import numpy as np
 
-from tn_cluster.mbe import orders
-from tn_cluster.mbe.orders import Order
+from tn_cluster.mbe import accuracy, following, orders
+from tn_cluster.mbe.kernels.packs import PACK_SIZE
+from tn_cluster.mbe.orders import ORDER_ZERO, Order
+from tn_cluster.mbe.packs.layout import pack_bytes
 from tn_cluster.mbe.problem import MBEProblem, ObjectTuple
-from tn_cluster.mbe.tuple_solver import BatchSolution, TupleBatch, solve_batch
+from tn_cluster.mbe.screening import MBEScreening
+from tn_cluster.mbe.tuple_solver import BatchSolution, TupleSettings, solve_batch
 from tn_cluster.runtime.errors import SolverError
 from tn_cluster.runtime.machine import executors, memory
 from tn_cluster.runtime.machine.threads import thread_count
 from tn_cluster.runtime.results.progress import Progress
 from tn_cluster.runtime.storage.checkpoint import Checkpoint
 
-_DETERMINANTS_IN_A_BATCH = 400_000
-_MOST_TUPLES_IN_A_BATCH = 100
+_DETERMINANTS_IN_A_BATCH = 6_000_000
+_INTEGRALS_IN_A_BATCH = 200_000
 _BATCHES_PER_WORKER = 8
 
-_FCI_BYTES_PER_DETERMINANT = 600  # Mostly Davidson's basis and its σ vectors.
-_MOST_VECTOR_BYTES = 1.5e8  # For the vector increments, which only speed up the next orders.
 _STRAYS_KEPT = 3
+_WEIGHT_TOLERANCE = 1e-7  # Of the energy at order 0, where only the reference's weight is wanted.
 
 
 class RunState(TypedDict):
@@ -37,6 +37,7 @@ class RunState(TypedDict):
     orders: list[tuple[np.ndarray, np.ndarray]]  # The fields of each finished `Order`.
     values: np.ndarray | None  # Of the order in hand, with NaN for the tuples still to do.
     strays: NotRequired[list[ObjectTuple]]
+    errors: NotRequired[list[np.ndarray]]  # Of each tuple's ε, by order, with the one in hand.
 
 
 class Engine:
@@ -48,33 +49,46 @@ class Engine:
     def __init__(
         self,
         problem: MBEProblem,
+        screening: MBEScreening,
         run: RunState,
         executor: Executor | None,
         checkpoint: Checkpoint,
         progress: Progress,
     ) -> None:
         self._problem = problem
+        self._screening = screening
         self._run = run
         self._checkpoint = checkpoint
         self._progress = progress
         self._executor = executor
         self._threads = ThreadPoolExecutor(thread_count())
-        self._token = uuid.uuid4().hex  # The name under which the workers keep the problem.
-        # They only give starting guesses, so they are not saved.
-        self._vector_increments: dict[ObjectTuple, np.ndarray] = {}
+        self._require_memory(0)
+        self._reference_weight = _reference_weight(problem)
+        if "errors" not in run:
+            unrecorded = [values for _, values in run["orders"]]
+            if run["values"] is not None:
+                unrecorded.append(run["values"])
+            run["errors"] = [
+                np.full(len(values), accuracy.unrecorded_error(order), np.float32)
+                for order, values in enumerate(unrecorded)
+            ]
 
     def __enter__(self) -> Self:
         return self
 
     def __exit__(self, *_: object) -> None:
         self._threads.shutdown(wait=False, cancel_futures=True)
-        executors.forget(self._token)
         self._save(always=True)
 
     @property
     def strays(self) -> list[ObjectTuple]:
         """The first few tuples that were not on the state of the others."""
         return self._run.get("strays", [])
+
+    @property
+    def errors(self) -> list[np.ndarray]:
+        """The error that the solvers may have left in each tuple's ε, by order."""
+        return self._run["errors"]
 
     def solve_order(self, tuples: np.ndarray) -> Order:
         """Find the increments of the next order's tuples. What a checkpoint holds is not redone."""
@@ -88,12 +102,15 @@ class Engine:
         values = run["values"]
         if values is None:
             values = run["values"] = np.full((len(tuples), self._problem.n_quantities), np.nan)
+        if order == len(self.errors):
+            self.errors.append(np.zeros(len(tuples), np.float32))
         n_to_do = len(_unsolved(values))
         n_left = n_to_do
         start = time.monotonic()
-        for rows, solution in self._solutions(tuples, values, self._can_keep_vectors(tuples)):
+        for rows, solution in self._solutions(tuples, values):
+            self.errors[order][rows] = solution.errors
+            self._remember_strays(tuples[rows[solution.is_stray]])
             values[rows] = solution.values
-            self._remember(tuples[rows], solution)
             n_left -= len(rows)
             seconds_left = (time.monotonic() - start) * n_left / (n_to_do - n_left)
             self._progress.announce(
@@ -109,18 +126,21 @@ class Engine:
         return Order(tuples, increments)
 
     def _solutions(
-        self, tuples: np.ndarray, values: np.ndarray, keep_vectors: bool
+        self, tuples: np.ndarray, values: np.ndarray
     ) -> Iterator[tuple[np.ndarray, BatchSolution]]:
         """Yield the rows and the solution of each batch of unsolved tuples, as it finishes."""
-        to_do = _unsolved(values)
+        problem = self._problem
+        n_tuples, order = tuples.shape
+        tolerances = accuracy.tolerances(
+            order, n_tuples, len(problem.objects), self._screening, len(problem.dipole) > 0
+        )
+        settings = TupleSettings(problem.base, problem.nelec, self._reference_weight, tolerances)
         executor = self._executor or self._threads
-        size = self._batch_size(tuples.shape[1], len(to_do), executors.worker_count(executor))
-        batch_rows = [to_do[first : first + size] for first in range(0, len(to_do), size)]
-        highest_kept = max(map(len, self._vector_increments), default=0)
-        batches = (self._batch(tuples[rows], highest_kept, keep_vectors) for rows in batch_rows)
+        batch_rows = self._batch_rows(tuples, _unsolved(values), executors.worker_count(executor))
+        batches = (problem.batch(tuples[rows]) for rows in batch_rows)
         try:
             for number, solution in executors.shared_map(
-                executor, _same, (self._problem,), solve_batch, batches, self._token
+                executor, TupleSettings, settings, solve_batch, batches
             ):
                 yield batch_rows[number], solution
         except SolverError as error:
@@ -128,43 +148,43 @@ class Engine:
                 raise
             warnings.warn(f"{error} The rest runs on the local cores.", stacklevel=4)
             self._executor = None
-            yield from self._solutions(tuples, values, keep_vectors)
+            yield from self._solutions(tuples, values)
 
-    def _batch_size(self, order: int, n_tuples: int, n_workers: int) -> int:
-        """Choose how many tuples travel together, so that every worker gets several batches."""
-        by_cost = _DETERMINANTS_IN_A_BATCH // self._problem.n_determinants(order)
-        by_workers = n_tuples // (_BATCHES_PER_WORKER * n_workers)
-        return max(1, min(by_cost, by_workers, _MOST_TUPLES_IN_A_BATCH))
+    def _batch_rows(
+        self, tuples: np.ndarray, to_do: np.ndarray, n_workers: int
+    ) -> list[np.ndarray]:
+        """Divide the rows `to_do` into batches of one pattern, several for every worker.
 
-    def _batch(self, tuples: np.ndarray, highest_kept: int, keep_vectors: bool) -> TupleBatch:
-        """Pack tuples with their subsets' vector increments, which go to order `highest_kept`."""
-        subsets: set[ObjectTuple] = set()
-        for objects in tuples.tolist():
-            for order in range(min(highest_kept + 1, len(objects))):
-                subsets.update(combinations(objects, order))
-        kept = self._vector_increments
-        needed = {subset: kept[subset] for subset in subsets if subset in kept}
-        return TupleBatch(tuples, needed, keep_vectors)
+        Only the last batch of a pattern breaks a pack. So a tuple shares its pack with the same
+        others for any number of workers, and after an interrupt.
+        """
+        problem = self._problem
+        order = tuples.shape[1]
+        n_integrals = problem.most_orbitals(order) ** 4 // (4 * len(set(problem.orbsym))) + 1
+        size = min(
+            _DETERMINANTS_IN_A_BATCH // problem.n_determinants(order),
+            _INTEGRALS_IN_A_BATCH // n_integrals,
+            len(to_do) // (_BATCHES_PER_WORKER * n_workers),
+        )
+        size = PACK_SIZE * max(size // PACK_SIZE, 1)
+        patterns = problem.patterns(tuples[to_do])
+        by_pattern = np.argsort(patterns, kind="stable")
+        groups = np.split(to_do[by_pattern], np.flatnonzero(np.diff(patterns[by_pattern])) + 1)
+        return [
+            rows[first : first + size] for rows in groups for first in range(0, len(rows), size)
+        ]
 
-    def _remember(self, tuples: np.ndarray, solution: BatchSolution) -> None:
-        """Keep a batch's vector increments, and its strays if they are among the first."""
-        strays = sorted(self.strays + solution.strays, key=lambda stray: (len(stray), stray))
-        self._run["strays"] = strays[:_STRAYS_KEPT]
-        keys = map(tuple, tuples.tolist())
-        self._vector_increments.update(zip(keys, solution.vector_increments, strict=False))
-
-    def _can_keep_vectors(self, tuples: np.ndarray) -> bool:
-        """Tell whether the vector increments of these tuples fit beside those already kept."""
-        kept_bytes = sum(vector.nbytes for vector in self._vector_increments.values())
-        # Single precision, and Python's overhead for an array in a dict.
-        bytes_each = 4 * self._problem.n_determinants(tuples.shape[1]) + 300
-        return kept_bytes + len(tuples) * bytes_each < min(_MOST_VECTOR_BYTES, memory.budget() / 10)
+    def _remember_strays(self, tuples: np.ndarray) -> None:
+        """Keep those of a batch's strays that are among the first."""
+        strays = self.strays + list(map(tuple, tuples.tolist()))
+        self._run["strays"] = sorted(strays, key=lambda stray: (len(stray), stray))[:_STRAYS_KEPT]
 
     def _require_memory(self, order: int) -> None:
-        n_determinants = self._problem.n_determinants(order)
+        problem = self._problem
+        nbytes = pack_bytes(problem.most_orbitals(order), problem.nelec, len(set(problem.orbsym)))
         memory.require(
-            _FCI_BYTES_PER_DETERMINANT * n_determinants * thread_count(),
-            f"A tuple of order {order}, with {n_determinants:,} determinants,",
+            nbytes * thread_count(),
+            f"A tuple of order {order}, with {problem.n_determinants(order):,} determinants,",
             "Freeze more orbitals, or set max_order.",
         )
 
@@ -177,6 +197,9 @@ def _unsolved(values: np.ndarray) -> np.ndarray:
     return np.flatnonzero(np.isnan(values[:, 0]))
 
 
-def _same(problem: MBEProblem) -> MBEProblem:
-    """Set up a worker, which needs the problem just as it was sent."""
-    return problem
+def _reference_weight(problem: MBEProblem) -> float:
+    """Find the reference determinant's weight at order 0. Only a reference space lowers it."""
+    if not problem.reference or not problem.n_occupied:
+        return 1.0
+    root = following.followed_root(problem.batch(ORDER_ZERO), 0, problem.nelec, _WEIGHT_TOLERANCE)
+    return root.reference_weight

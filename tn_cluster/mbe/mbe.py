@@ -8,6 +8,7 @@ from concurrent.futures import Executor
 from typing import TYPE_CHECKING
 
 from tn_cluster.hamiltonian import Hamiltonian
+from tn_cluster.mbe.accuracy import error_of_sum
 from tn_cluster.mbe.diagnostics import Diagnostics
 from tn_cluster.mbe.engine import Engine, RunState
 from tn_cluster.mbe.inputs import checked_inputs
@@ -157,7 +158,7 @@ def mbe_fci(
 
         orders: list[Order] = []
         tuples = ORDER_ZERO
-        with Engine(problem, run, inputs.executor, store, progress) as engine:
+        with Engine(problem, inputs.screening, run, inputs.executor, store, progress) as engine:
             for k in itertools.count():
                 # 3. Solve each tuple of order k, and subtract its subsets' increments (eq. 2).
                 order = engine.solve_order(tuples)
@@ -174,6 +175,11 @@ def mbe_fci(
                 converged = not len(tuples) or is_negligible
                 if converged or k == inputs.max_order:
                     break
+
+    # 6. Bound what the tuples' solvers leave in the sum.
+    members = tuple(order.tuples for order in orders)
+    solver_error = error_of_sum(members, engine.errors, len(inputs.objects))
+    diagnostics.check_solver_error(solver_error)
 
     if converged:
         diagnostics.check_end(energy)
@@ -193,8 +199,9 @@ def mbe_fci(
         e_base=run["e_base"],
         rotation=run["rotation"],
         objects=inputs.objects,
+        solver_error=solver_error,
         _known_labels=(diagnostics.label,),
-        _members=tuple(order.tuples for order in orders),
+        _members=members,
         _increments=tuple(order.increments for order in orders),
         _dipole_constant=inputs.dipole_constant,
     )

@@ -32,7 +32,6 @@ def natural_orbitals(ham: Hamiltonian, base: str, reference: tuple[int, ...]) ->
     if base == "hf" or n_beta == ham.norb or n_alpha == 0:
         return NaturalOrbitals(0.0, np.eye(ham.norb))
     solution = _solve_base(ham, base, (n_alpha, n_beta))
-    assert solution.density is not None
 
     virtuals = np.setdiff1d(np.arange(n_alpha, ham.norb), reference)
     irreps = np.array(orbital_irreps(ham))[virtuals]
@@ -59,7 +58,7 @@ def _solve_base(ham: Hamiltonian, base: str, nelec: tuple[int, int]) -> BaseSolu
     if base == "mp2":
         solution = mp2(ham.eri, fock_matrix, nelec)
     else:
-        solution = pyscf_ccsd(base, ham.h1, ham.eri, fock_matrix, nelec, with_density=True)
+        solution = pyscf_ccsd(base, ham.h1, ham.eri, fock_matrix, nelec)
     if solution is None:
         raise SolverError(
             f"{base} did not converge for the whole system, as when the reference's weight is "

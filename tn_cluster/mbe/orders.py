@@ -47,6 +47,30 @@ def increments(
     return out
 
 
+def weights(tuples: Sequence[np.ndarray], n_objects: int) -> list[np.ndarray]:
+    """Find how often each tuple's ε enters the sum of all increments. `tuples` starts at order 0.
+
+    That is Σ (−1)^(|s| − |t|) over the tuples s that hold t. The orders are walked down. A set of k
+    more objects is reached from t in k! ways, one object at a time, and all those tuples exist.
+    """
+    out: list[np.ndarray] = []
+    supersets: list[np.ndarray] = []  # For each tuple of an order: how many have 0, 1, … more.
+    for k in reversed(range(len(tuples))):
+        counts: list[np.ndarray] = [np.ones(len(tuples[k]))]
+        if supersets:
+            codes = _codes(tuples[k], n_objects)
+            subsets = [
+                np.searchsorted(codes, _codes(np.delete(tuples[k + 1], column, axis=1), n_objects))
+                for column in range(k + 1)
+            ]
+            for n_more, of_higher in enumerate(supersets, 1):
+                reached = [np.bincount(rows, of_higher, len(codes)) for rows in subsets]
+                counts.append(np.sum(reached, axis=0) / n_more)
+        supersets = counts
+        out.insert(0, (-1.0) ** np.arange(len(counts)) @ np.array(counts))
+    return out
+
+
 def children(parents: np.ndarray, is_significant: np.ndarray, n_objects: int) -> np.ndarray:
     """Append to each parent every later object d for which the set {Λ} of eq. 3 is significant.
 

@@ -2,24 +2,37 @@
 
 from dataclasses import dataclass
 from math import comb
-from typing import Self
+from typing import NamedTuple, Self
 
 import numpy as np
 
-from tn_cluster.mbe.base import fock_matrices, reference_energy
+from tn_cluster.hamiltonian.hartree_fock import coulomb_exchange_of
+from tn_cluster.mbe.base import reference_density, reference_energy
 from tn_cluster.mbe.inputs import MBEInputs
 from tn_cluster.mbe.natural_orbitals import orbital_irreps
+from tn_cluster.mbe.packs.hamiltonian import TupleIntegrals
+from tn_cluster.mbe.packs.integrals import PairIntegrals
 
 ObjectTuple = tuple[int, ...]
 """One tuple of the expansion, as the rising numbers of its objects."""
 
 
+class TupleBatch(NamedTuple):
+    """Some tuples whose orbitals have the same irreps, with all that a worker needs of H."""
+
+    orbitals: np.ndarray  # (tuple, orbital): the occupied ones, then the virtual ones by irrep.
+    stages: np.ndarray  # (tuple, orbital): which object brings it, from 1, or else 0.
+    orbsym: tuple[int, ...]
+    integrals: TupleIntegrals
+    dipole: np.ndarray  # (axis, tuple, p, q), with no axes unless the dipole is expanded.
+
+
 @dataclass(frozen=True, kw_only=True, eq=False)
 class MBEProblem:
-    """The Hamiltonian in the expansion's orbitals, and its objects. Each worker gets it once."""
+    """The Hamiltonian in the expansion's orbitals, and its objects. It stays with the caller."""
 
     h1: np.ndarray
-    eri: np.ndarray
+    eri: PairIntegrals
     fock_matrix: np.ndarray  # (spin, p, q), of the reference determinant.
     e_hf: float  # The reference determinant's energy, without `ecore`.
     nelec: tuple[int, int]  # With nα ≥ nβ, so the occupied orbitals are the first nα.
@@ -27,7 +40,7 @@ class MBEProblem:
     base: str
     reference: tuple[int, ...]  # The virtual orbitals that are in every tuple.
     objects: tuple[tuple[int, ...], ...]  # The virtual orbitals of each object.
-    dipole: np.ndarray | None  # (axis, p, q), if the dipole moment is expanded.
+    dipole: np.ndarray  # (axis, p, q), with no axes unless the dipole moment is expanded.
 
     @classmethod
     def of(cls, inputs: MBEInputs, rotation: np.ndarray) -> Self:
@@ -35,21 +48,23 @@ class MBEProblem:
         ham = inputs.ham
         nelec = (max(ham.nelec), min(ham.nelec))
         # The rotation mixes no irreps, so an orbital has that of its largest component.
-        orbsym = np.array(orbital_irreps(ham))[np.abs(rotation).argmax(axis=0)]
-        if inputs.base != "hf":
-            ham = ham.rotated(rotation)
-        fock_matrix = fock_matrices(ham.h1, ham.eri, nelec)
+        orbsym = tuple(np.array(orbital_irreps(ham))[np.abs(rotation).argmax(axis=0)].tolist())
+        # It leaves the occupied orbitals alone, so the reference has the same density in both.
+        fock_matrix = ham.h1 + coulomb_exchange_of(ham, reference_density(ham.norb, nelec))
+        dipole = np.empty((0, ham.norb, ham.norb))
+        if inputs.quantity == "dipole" and ham.dipole:
+            dipole = ham.dipole.matrices
         return cls(
-            h1=ham.h1,
-            eri=ham.eri,
-            fock_matrix=fock_matrix,
+            h1=rotation.T @ ham.h1 @ rotation,
+            eri=PairIntegrals.of(ham, rotation, orbsym),
+            fock_matrix=rotation.T @ fock_matrix @ rotation,
             e_hf=reference_energy(ham.h1, fock_matrix, nelec),
             nelec=nelec,
-            orbsym=tuple(orbsym.tolist()),
+            orbsym=orbsym,
             base=inputs.base,
             reference=inputs.reference,
             objects=inputs.objects,
-            dipole=ham.dipole.matrices if inputs.quantity == "dipole" and ham.dipole else None,
+            dipole=rotation.T @ dipole @ rotation,
         )
 
     @property
@@ -63,29 +78,59 @@ class MBEProblem:
     @property
     def n_quantities(self) -> int:
         """How many numbers are expanded: the energy, and perhaps three dipole components."""
-        return 1 if self.dipole is None else 4
+        return 1 + len(self.dipole)
 
     def virtuals(self, objects: ObjectTuple) -> list[int]:
-        """List a tuple's virtual orbitals by irrep, so that many tuples share one CI layout."""
+        """List a tuple's virtual orbitals by irrep."""
         virtuals = list(self.reference)
         for number in objects:
             virtuals += self.objects[number]
         return sorted(virtuals, key=lambda p: (self.orbsym[p], p))
 
-    def active_space(self, objects: ObjectTuple) -> list[int]:
-        """List the orbitals that a tuple correlates: the occupied ones, then its virtual ones."""
-        return [*range(self.n_occupied), *self.virtuals(objects)]
+    def patterns(self, tuples: np.ndarray) -> np.ndarray:
+        """Number the tuples so that those whose orbitals have the same irreps get one number."""
+        of_objects = [sum(64 ** self.orbsym[p] for p in orbitals) for orbitals in self.objects]
+        return np.array(of_objects, np.int64)[tuples].sum(axis=1)
+
+    def batch(self, tuples: np.ndarray) -> TupleBatch:
+        """Cut out the integrals of some tuples of one pattern."""
+        shared = [(p, 0) for p in (*range(self.n_occupied), *self.reference)]
+        members = [
+            shared
+            + [(p, stage) for stage, number in enumerate(row, 1) for p in self.objects[number]]
+            for row in tuples.tolist()
+        ]
+        orbitals, stages = (
+            np.array(members, np.int64).reshape(len(tuples), -1, 2).transpose(2, 0, 1)
+        )
+        irreps = np.array(self.orbsym)[orbitals]
+        by_irrep = np.lexsort([orbitals, np.where(orbitals < self.n_occupied, -1, irreps)])
+        orbitals = np.take_along_axis(orbitals, by_irrep, axis=1)
+
+        p, q = orbitals[:, :, None], orbitals[:, None]
+        integrals = TupleIntegrals(
+            h1=self.h1[p, q],
+            fock_matrix=self.fock_matrix[:, p, q].swapaxes(0, 1),
+            eri=self.eri.of_tuples(orbitals),
+        )
+        return TupleBatch(
+            orbitals=orbitals,
+            stages=np.take_along_axis(stages, by_irrep, axis=1),
+            orbsym=tuple(irreps[0, by_irrep[0]].tolist()),
+            integrals=integrals,
+            dipole=self.dipole[:, p, q],
+        )
+
+    def most_orbitals(self, order: int) -> int:
+        """Count the orbitals of the largest tuple of an order."""
+        sizes = sorted(map(len, self.objects), reverse=True)
+        return self.n_occupied + len(self.reference) + sum(sizes[:order])
 
     def n_determinants(self, order: int) -> int:
         """Estimate the number of determinants in the largest tuple of an order."""
-        sizes = sorted(map(len, self.objects), reverse=True)
-        norb = self.n_occupied + len(self.reference) + sum(sizes[:order])
-        n_irreps = len(set(self.orbsym))
-        return comb(norb, self.nelec[0]) * comb(norb, self.nelec[1]) // n_irreps + 1
+        norb = self.most_orbitals(order)
+        return comb(norb, self.nelec[0]) * comb(norb, self.nelec[1]) // len(set(self.orbsym)) + 1
 
     def integrals(self, orbitals: list[int]) -> tuple[np.ndarray, np.ndarray]:
         """Cut h1 and (pq|rs) down to some of the orbitals."""
-        rows, columns = np.ix_(orbitals, orbitals)
-        pairs = (rows * self.norb + columns).ravel()
-        eri = self.eri.reshape(self.norb**2, -1)[pairs[:, None], pairs]
-        return self.h1[rows, columns], eri.reshape((len(orbitals),) * 4)
+        return self.h1[np.ix_(orbitals, orbitals)], self.eri.among(orbitals)

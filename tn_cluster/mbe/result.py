@@ -59,6 +59,10 @@ class MBEResult(Result):
         Its columns are the expansion's orbitals in the given ones.
     objects : tuple of tuple of int
         The virtual orbitals of each object of the expansion.
+    solver_error : float or None
+        A bound on what the unfinished convergence of the tuples leaves in the energy: the sum of
+        each one's estimated error, times its weight in the expansion. It leaves out the error of
+        screening and of `max_order`. None in a result from an earlier release.
     """
 
     base: str
@@ -66,6 +70,7 @@ class MBEResult(Result):
     e_base: float
     rotation: np.ndarray
     objects: tuple[tuple[int, ...], ...]
+    solver_error: float | None = None
     _members: tuple[np.ndarray, ...]  # `Order.tuples` of each order, from order 0.
     _increments: tuple[np.ndarray, ...]  # `Order.increments`, likewise.
     _dipole_constant: np.ndarray | None  # Of the nuclei and the core.

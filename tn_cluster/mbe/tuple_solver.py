@@ -1,174 +1,95 @@
 """The value ε of a tuple: full CI minus the base model, in the tuple's active space.
 
-CI vectors have a many-body expansion too. In intermediate normalisation, a tuple's vector increment
-is its vector less the reference determinant and the vector increments of all its subsets. The
-same sum, without the tuple's own increment, is a close starting guess.
+The tuples of a batch have the same irreps, and are solved in packs of eight. That finds their
+lowest roots. Where the reference has lost most of its weight in one, the state is instead followed
+up from the tuple's subsets.
 """
 
-from collections.abc import Mapping
-from itertools import combinations
 from typing import NamedTuple
 
 import numpy as np
 
-from tn_cluster.mbe import base, strings
-from tn_cluster.mbe.kernels import fci
-from tn_cluster.mbe.problem import MBEProblem, ObjectTuple
+from tn_cluster.mbe import following
+from tn_cluster.mbe.accuracy import Tolerances
+from tn_cluster.mbe.kernels.packs import PACK_SIZE
+from tn_cluster.mbe.packs.layout import pack_layout
+from tn_cluster.mbe.packs.solver import CONVERGED_BASE, PackSolver
+from tn_cluster.mbe.problem import TupleBatch
 from tn_cluster.runtime.errors import SolverError
 from tn_cluster.runtime.finite import finite
 
-VectorIncrements = Mapping[ObjectTuple, np.ndarray]
-
-_CYCLES = 60
-_CYCLES_AT_SECOND_TRY = 1000
-_SAME_STATE = 0.3  # A solution that overlaps its start by less is another state.
+_KEPT_WEIGHT = 0.25
+"""A lowest root is taken if the reference has this share of its weight at order 0."""
 
 
-class TupleBatch(NamedTuple):
-    """Some tuples of one order, which go to a worker together."""
+class TupleSettings(NamedTuple):
+    """What all the tuples of one order share."""
 
-    tuples: np.ndarray  # (tuple, order)
-    vector_increments: VectorIncrements  # Of their subsets, as far as these were kept.
-    keep_vectors: bool  # Whether to send their vector increments back.
+    base: str
+    nelec: tuple[int, int]
+    reference_weight: float  # The determinant's, in the FCI of order 0.
+    tolerances: Tolerances
 
 
 class BatchSolution(NamedTuple):
     """What a worker sends back for a batch."""
 
     values: np.ndarray  # (tuple, quantity): ε, then any dipole components.
-    vector_increments: list[np.ndarray]  # Empty unless they were asked for.
-    strays: list[ObjectTuple]  # The tuples that are not on the state of the others.
+    errors: np.ndarray  # (tuple,): the most that the solvers are estimated to leave in ε.
+    is_stray: np.ndarray  # (tuple,): whether it is on an excited root, or not that of its subsets.
 
 
-class TupleSolution(NamedTuple):
-    """The solution of one tuple."""
-
-    values: np.ndarray  # (quantity,)
-    vector_increment: np.ndarray
-    is_stray: bool  # Whether it is on an excited root, or on another state than its subsets.
-
-
-def solve_batch(problem: MBEProblem, batch: TupleBatch) -> BatchSolution:
-    """Solve each tuple of a batch. This is what runs on the workers."""
-    values = []
-    vector_increments = []
-    strays = []
-    for objects in map(tuple, batch.tuples.tolist()):
-        solution = solve_tuple(problem, objects, batch.vector_increments)
-        values.append(solution.values)
-        if batch.keep_vectors:  # Single precision is enough for a guess.
-            vector_increments.append(solution.vector_increment.astype(np.float32))
-        if solution.is_stray:
-            strays.append(objects)
-    return BatchSolution(np.array(values), vector_increments, strays)
+def solve_batch(settings: TupleSettings, batch: TupleBatch) -> BatchSolution:
+    """Compute ε = E_FCI − E_base for each tuple of a batch. This is what runs on the workers."""
+    n_tuples = len(batch.orbitals)
+    solution = BatchSolution(
+        values=np.zeros((n_tuples, 1 + len(batch.dipole))),
+        errors=np.zeros(n_tuples),
+        is_stray=np.zeros(n_tuples, bool),
+    )
+    if sum(settings.nelec):
+        solver = PackSolver(pack_layout(batch.orbsym, settings.nelec), batch.integrals)
+        for first in range(0, n_tuples, PACK_SIZE):
+            rows = np.arange(first, min(first + PACK_SIZE, n_tuples))
+            _solve_pack(settings, batch, solver, rows, solution)
+    return solution
 
 
-def solve_tuple(
-    problem: MBEProblem, objects: ObjectTuple, vector_increments: VectorIncrements
-) -> TupleSolution:
-    """Compute ε = E_FCI − E_base in the occupied orbitals and a tuple's virtual ones."""
-    values = np.zeros(problem.n_quantities)
-    orbitals = problem.active_space(objects)
-    if not orbitals:
-        return TupleSolution(values, np.zeros(1), is_stray=False)
-    space = _TupleSpace(problem, orbitals)
+def _solve_pack(
+    settings: TupleSettings,
+    batch: TupleBatch,
+    solver: PackSolver,
+    rows: np.ndarray,
+    out: BatchSolution,
+) -> None:
+    """Solve up to eight tuples of a batch, and write their `rows` of `out`."""
+    tolerances = settings.tolerances
+    pack = np.resize(rows, PACK_SIZE)  # Repeats fill it up.
+    base, fci, weights, has_lower_root = solver.solve(pack, settings.base, *tolerances)
+    for axis, matrices in enumerate(batch.dipole, 1):
+        out.values[rows, axis] = solver.expectation(pack, matrices)[: len(rows)]
 
-    guess = space.guess(objects, vector_increments)
-    outcome, vector = space.solve_fci(guess, _residual_tolerance(problem, len(objects)))
-    if not space.is_base_exact:
-        values[0] = outcome.energy - problem.e_hf - space.base_correlation_energy()
-    if problem.dipole is not None:
-        values[1:] = space.expectation(problem.dipole, vector)
+    is_taken = (fci.errors <= tolerances.fci) & ~has_lower_root
+    is_taken &= weights > _KEPT_WEIGHT * settings.reference_weight
+    for lane in np.flatnonzero(~is_taken[: len(rows)]):
+        row = rows[lane]
+        root = following.followed_root(batch, row, settings.nelec, tolerances.fci)
+        fci.values[lane] = root.e_corr
+        fci.errors[lane] = root.error
+        out.values[row, 1:] = root.expectation(batch.dipole[:, row])
+        out.is_stray[row] = root.is_stray
 
-    vector_increment = vector / vector[strings.reference_address(space.layout)] - guess
-    has_left_guess = abs(vector @ guess) < _SAME_STATE * np.linalg.norm(guess)
-    return TupleSolution(values, vector_increment, bool(outcome.is_excited or has_left_guess))
-
-
-def _residual_tolerance(problem: MBEProblem, order: int) -> float:
-    """Choose how far to converge the FCI of a tuple.
-
-    The error of a low order enters the sum thousands of times. An energy's error is of second
-    order in the residual, but a dipole's is of first order.
-    """
-    if problem.dipole is not None:
-        return 1e-8
-    if order <= 3:
-        return 1e-7
-    return 1e-6 if order == 4 else 1e-5
-
-
-def _layout(problem: MBEProblem, orbitals: list[int]) -> fci.CILayout:
-    return strings.ci_layout(tuple(problem.orbsym[p] for p in orbitals), problem.nelec)
-
-
-class _TupleSpace:
-    """The active space of one tuple."""
-
-    def __init__(self, problem: MBEProblem, orbitals: list[int]) -> None:
-        self._problem = problem
-        self._orbitals = orbitals
-        self._virtuals = orbitals[problem.n_occupied :]
-        self._h1, self._eri = problem.integrals(orbitals)
-        self.layout = _layout(problem, orbitals)
-
-    @property
-    def is_base_exact(self) -> bool:
-        """Whether the base is FCI here. One virtual orbital takes no more than a double."""
-        is_ccsd = self._problem.base.startswith("ccsd")
-        return is_ccsd and self.layout.is_spin_symmetric and len(self._virtuals) <= 1
-
-    def guess(self, objects: ObjectTuple, vector_increments: VectorIncrements) -> np.ndarray:
-        """Add to the reference determinant the vector increments of the tuple's subsets."""
-        position_of = {p: position for position, p in enumerate(self._orbitals)}
-        guess = strings.reference_vector(self.layout)
-        for order in range(len(objects)):
-            for subset in combinations(objects, order):
-                if subset not in vector_increments:
-                    continue
-                orbitals = self._problem.active_space(subset)
-                if not orbitals:
-                    continue
-                positions = np.array([position_of[p] for p in orbitals], np.int64)
-                layout = _layout(self._problem, orbitals)
-                fci.add_embedded(self.layout, layout, positions, vector_increments[subset], guess)
-        return guess
-
-    def solve_fci(
-        self, guess: np.ndarray, tolerance: float
-    ) -> tuple[fci.DavidsonOutcome, np.ndarray]:
-        """Find the energy and the vector, from `guess` or else from the reference determinant."""
-        for retry in (False, True):
-            vector = strings.reference_vector(self.layout) if retry else guess.copy()
-            cycles = _CYCLES_AT_SECOND_TRY if retry else _CYCLES
-            outcome = fci.ground_state(self.layout, self._h1, self._eri, vector, tolerance, cycles)
-            finite(outcome.energy, f"The FCI energy of the orbitals {self._virtuals}")
-            if outcome.residual < tolerance and outcome.overlap > _SAME_STATE:
-                return outcome, vector
+    n_alpha, n_beta = settings.nelec
+    n_virtuals = len(batch.orbsym) - n_alpha
+    if settings.base.startswith("ccsd") and n_alpha == n_beta and n_virtuals <= 1:
+        return  # The base is FCI here, since one virtual orbital takes no more than a double.
+    is_converged = base.errors <= max(tolerances.base, CONVERGED_BASE)
+    if not is_converged.all():
+        virtuals = batch.orbitals[pack[is_converged.argmin()], n_alpha:].tolist()
         raise SolverError(
-            f"FCI did not converge on one state for the tuple of the orbitals {self._virtuals}, "
-            "where the reference's weight is too small. Give a reference space, or use tpsci or "
-            "dmrg."
-        )
-
-    def base_correlation_energy(self) -> float:
-        """Solve the base model, with a second and more careful try if need be."""
-        problem = self._problem
-        rows, columns = np.ix_(self._orbitals, self._orbitals)
-        fock_matrix = problem.fock_matrix[:, rows, columns]
-        for retry in (False, True):
-            e_corr = base.correlation_energy(
-                problem.base, self._h1, self._eri, fock_matrix, problem.nelec, retry
-            )
-            if e_corr is not None:
-                return finite(e_corr, f"A tuple's {problem.base} energy")
-        raise SolverError(
-            f"{problem.base} did not converge for the tuple of the orbitals {self._virtuals}; use "
+            f"{settings.base} did not converge for the tuple of the orbitals {virtuals}; use "
             'base="hf", or tpsci.'
         )
-
-    def expectation(self, operators: np.ndarray, vector: np.ndarray) -> np.ndarray:
-        """Evaluate symmetric one-electron operators, given as (operator, p, q) in all orbitals."""
-        symmetric_pairs = self.layout.pairs[: self.layout.pair_starts[1]]
-        p, q = np.array(self._orbitals)[symmetric_pairs.T]
-        return operators[:, p, q] @ fci.pair_density(self.layout, vector)
+    finite(base.values, f"A tuple's {settings.base} energy")
+    out.values[rows, 0] = (fci.values - base.values)[: len(rows)]
+    out.errors[rows] = (fci.errors + base.errors)[: len(rows)]

@@ -75,24 +75,21 @@ def shared_map(
     job: tuple[object, ...],
     function: Callable[[Shared, Task], Answer],
     tasks: Iterable[Task],
-    token: str | None = None,
 ) -> Iterator[tuple[int, Answer]]:
     """Yield the position of each task and `function(setup(*job), task)`, as they finish.
 
-    `tasks` is read only as workers need more. A task whose worker is lost is sent again. Calls
-    that give one `token` share one `job`, which their caller must `forget` in the end.
+    `tasks` is read only as workers need more. A task whose worker is lost is sent again.
     """
-    recipe = _Recipe(token or uuid.uuid4().hex, setup, function)
-    dispatcher = _Dispatcher(executor, recipe, job, tasks, is_job_new=token is None)
+    recipe = _Recipe(uuid.uuid4().hex, setup, function)
+    dispatcher = _Dispatcher(executor, recipe, job, tasks)
     try:
         yield from dispatcher.answers()
     finally:
         dispatcher.cancel()
-        if token is None:
-            forget(recipe.token)
+        _forget(recipe.token)
 
 
-def forget(token: str) -> None:
+def _forget(token: str) -> None:
     """Drop this process's copy of a job. It has one if the workers are threads."""
     _shared_by_token.pop(token, None)
 
@@ -125,7 +122,7 @@ def _run_on_worker(
             if job is None:
                 return _Reply(process, thread, lacks_job=True)
             for old_token in list(_shared_by_token)[:-1]:
-                forget(old_token)
+                _forget(old_token)
             with single_threaded():
                 _shared_by_token[recipe.token] = recipe.setup(*job)
         shared = _shared_by_token[recipe.token]
@@ -155,16 +152,15 @@ class _Dispatcher:
         recipe: _Recipe,
         job: tuple[object, ...],
         tasks: Iterable[object],
-        is_job_new: bool,
     ) -> None:
         self._executor = executor
         self._recipe = recipe
         self._job = job
         self._breakdown: BrokenExecutor | None = None
 
-        # No worker can have a new job yet, so the first task brings it.
+        # No worker has the job yet, so the first task brings it.
         self._unsent = (
-            _Ticket(position, task, carries_job=is_job_new and position == 0)
+            _Ticket(position, task, carries_job=position == 0)
             for position, task in enumerate(tasks)
         )
         self._to_resend: deque[_Ticket] = deque()

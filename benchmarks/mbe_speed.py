@@ -44,21 +44,26 @@ def plain_seconds(basis: str, frozen: int, mo: np.ndarray, tuples: list[list[int
         return casci.kernel(orbitals)[0] - cc.CCSD(mf, outside, orbitals).run(conv_tol=1e-10).e_corr
 
     solve(tuples[0])
-    return common.timed(lambda: list(map(solve, tuples)))[0]
+    start = time.process_time()
+    for virtuals in tuples:
+        solve(virtuals)
+    return time.process_time() - start
 
 
 def race(basis: str, frozen: int, order: int, sample: int) -> list[str]:
-    """The loop is timed on a random sample of each order, and counted as perfectly parallel."""
+    """CPU times. The loop is timed on a random sample of each order."""
     mf = water(basis)
     tnc.mbe_fci(mf, frozen=frozen, max_order=2)
-    ours, result = common.timed(tnc.mbe_fci, mf, frozen=frozen, max_order=order)
+    start = time.process_time()
+    result = tnc.mbe_fci(mf, frozen=frozen, max_order=order)
+    ours = time.process_time() - start
     mo, rng, theirs = mf.mo_coeff.copy(), np.random.default_rng(0), 0.0
     mo[:, frozen:] = mo[:, frozen:] @ result.rotation
     for members in result._members[2:]:
         chosen = (5 + rng.permutation(members.astype(int))[:sample]).tolist()
         job = plain_seconds, basis, frozen, np.array(mo), chosen
         seconds = common.in_fresh_process(*job, OMP_NUM_THREADS="1", **common.best_blas())
-        theirs += seconds * len(members) / len(chosen) / 2
+        theirs += seconds * len(members) / len(chosen)
     return [
         f"{basis} to order {order}",
         f"{result.tuples.sum():,}",

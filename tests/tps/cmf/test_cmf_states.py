@@ -12,6 +12,7 @@ import tn_cluster as tnc
 from tests.systems import fci_energy_of, irregular_hydrogens
 from tn_cluster.hamiltonian.integrals import replaced
 from tn_cluster.hamiltonian.target import Target
+from tn_cluster.tps.cmf import cluster_states
 from tn_cluster.tps.cmf.cmf import symmetric_reference
 
 WATER = "O 0 0 0; H 0 .76 .59; H 0 -.76 .59"
@@ -166,3 +167,14 @@ def test_no_nearby_product_is_lower_in_a_degenerate_open_shell():
         turn = kick.Q * np.sign(kick.Q.diagonal())
         again = tnc.cmf(ham, guess=replace(ref, rotation=ref.rotation @ turn))
         assert again.energy > ref.energy - 1e-8
+
+
+@pytest.mark.parametrize("options", [{}, {"spin": 1}])
+def test_a_large_cluster_is_solved_alike_in_its_mean_field_orbitals(options, monkeypatch):
+    ham = irregular_hydrogens(7)
+    clusters = [[0, 1, 2, 4, 5], [3, 6]]
+    given = tnc.cmf(ham, clusters, **options)
+    monkeypatch.setattr(cluster_states, "_LARGEST_IN_GIVEN_ORBITALS", 10)
+    rotated = tnc.cmf(ham, clusters, **options)
+    assert rotated.history[0].energy == pytest.approx(given.history[0].energy, abs=1e-4)
+    assert rotated.energy == pytest.approx(given.energy, abs=1e-9)

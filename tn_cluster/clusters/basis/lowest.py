@@ -44,7 +44,7 @@ _SPARE_ROOTS = 4
 _LINEAR_DEPENDENCE = 1e-9
 
 
-class _Orbitals(NamedTuple):
+class WorkingOrbitals(NamedTuple):
     """The orbitals that the iterations run in."""
 
     local: LocalHamiltonian
@@ -71,7 +71,9 @@ def lowest_multiplets(
     only those. `residual` is that of the highest state, or of all if the result `is_rough`.
     """
     norb = local.norb
-    orbitals = _Orbitals(local, np.zeros(norb, int) if orbsym is None else np.asarray(orbsym), None)
+    orbitals = WorkingOrbitals(
+        local, np.zeros(norb, int) if orbsym is None else np.asarray(orbsym), None
+    )
     sectors = [
         ((n_electrons + twos) // 2, (n_electrons - twos) // 2)
         for twos in multiplets.spins(norb, ((n_electrons + 1) // 2, n_electrons // 2))
@@ -83,7 +85,7 @@ def lowest_multiplets(
     count = min(count or size, size)
     largest_dense = max(LARGEST_DENSE, 5 * count)
     if size > largest_dense:
-        orbitals = _better_orbitals(orbitals, sectors[0])
+        orbitals = better_orbitals(orbitals, sectors[0])
     problems = [
         problem
         for sector in sectors
@@ -122,16 +124,15 @@ def _window(
     return energies[0], max(ceiling, energies[0] + _DEGENERATE)
 
 
-def _better_orbitals(given: _Orbitals, sector: Sector) -> _Orbitals:
+def better_orbitals(given: WorkingOrbitals, sector: Sector) -> WorkingOrbitals:
     """Take the mean-field orbitals, if they have a lower determinant than the given ones."""
-    ham = Hamiltonian(given.local.h1[0], given.local.eri, nelec=sector)
+    ham = Hamiltonian(given.local.h1.mean(axis=0), given.local.eri, nelec=sector)
     field = hartree_fock.coulomb_exchange_of(ham, hartree_fock.mean_field_densities(ham)).mean(0)
     _, rotation = eigh_by_irrep(ham.h1 + field, given.orbsym)
-    canonical = ham.rotated(rotation)
-    local = LocalHamiltonian(np.array([canonical.h1] * 2), canonical.eri)
+    local = LocalHamiltonian(rotation.T @ given.local.h1 @ rotation, ham.rotated(rotation).eri)
     if local.diagonal(sector).min() >= given.local.diagonal(sector).min():
         return given
-    return _Orbitals(local, leading_irreps(rotation, given.orbsym), rotation)
+    return WorkingOrbitals(local, leading_irreps(rotation, given.orbsym), rotation)
 
 
 def _in_given_orbitals(
@@ -145,7 +146,7 @@ def _in_given_orbitals(
 
 
 def _problems(
-    orbitals: _Orbitals, sector: Sector, wanted: int | None, count: int, largest_dense: int
+    orbitals: WorkingOrbitals, sector: Sector, wanted: int | None, count: int, largest_dense: int
 ) -> list["_Problem"]:
     """Set up the eigenproblem of each irrep of one spin, or of the `wanted` one."""
     local = orbitals.local

@@ -9,9 +9,10 @@ import scipy.linalg
 
 from tn_cluster.clusters.basis.irreps import determinant_irreps
 from tn_cluster.clusters.basis.local import LocalHamiltonian
+from tn_cluster.clusters.basis.lowest import WorkingOrbitals, better_orbitals
 from tn_cluster.clusters.basis.multiplets import spin_part
 from tn_cluster.clusters.basis.partition import Sector
-from tn_cluster.clusters.basis.sectors import sector_size
+from tn_cluster.clusters.basis.sectors import in_rotated_orbitals, sector_size
 from tn_cluster.runtime.davidson import generic_vector, lowest_roots
 from tn_cluster.runtime.finite import finite
 from tn_cluster.tps.cmf.functional import ClusterFrame, ExcitedState, pair_links
@@ -22,6 +23,8 @@ from tn_cluster.tps.cmf.symmetry import leading_irrep, orbital_irreps
 
 _LARGEST_DENSE = 500
 """A sector with more determinants is solved by Davidson's method."""
+
+_LARGEST_IN_GIVEN_ORBITALS = 5000
 
 _SAME_FIELD = 1e-11
 """In hartree. Fields on α and β that differ by less are one."""
@@ -84,6 +87,8 @@ class SectorProblem:
         It has one irrep even where the level is degenerate. `twos` needs an `irrep`, and an F_I
         that is the same for both spins.
         """
+        if sector_size(self.local.norb, self.sector) > _LARGEST_IN_GIVEN_ORBITALS:
+            return self._in_better_orbitals(irrep, twos)
         if irrep is None:
             return self._lowest_of_any_irrep()
         return self._by_eigh(irrep, twos) if self._is_small else self._by_davidson(irrep, twos)
@@ -154,6 +159,23 @@ class SectorProblem:
         if not has_irreps:
             return ClusterState(float(ground.energies[0]), vector)
         return self._normalised(vector * (self._irreps == leading_irrep(self._irreps, vector)))
+
+    def _in_better_orbitals(self, irrep: int | None, twos: int | None) -> ClusterState:
+        """Iterate in the mean-field orbitals, where the diagonal is a far better guide."""
+        given = WorkingOrbitals(self.local, self.orbsym, None)
+        local, orbsym, rotation = better_orbitals(given, self.sector)
+        problem = SectorProblem(local, self.sector, orbsym, self.residual)
+        if irrep is None:
+            diagonal = local.diagonal(self.sector)
+            start = generic_vector(diagonal)[None]
+            (vector,) = lowest_roots(problem._apply, diagonal, start, self.residual).vectors
+            irreps = problem._irreps
+            state = problem._normalised(vector * (irreps == leading_irrep(irreps, vector)))
+        else:
+            state = problem._by_davidson(irrep, twos)
+        if rotation is None:
+            return state
+        return state._replace(vector=in_rotated_orbitals(state.vector, self.sector, rotation.T))
 
     def _lowest_if_even(self) -> ClusterState | None:
         """Find the lowest state in half of the matrix, if a spin flip keeps it, as a singlet's."""

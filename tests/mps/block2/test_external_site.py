@@ -8,7 +8,7 @@ import numpy as np
 import pytest
 
 
-def operator_pairs(folder, orbsym, active):
+def operator_pairs(folder, orbsym, active, rank):
     """(ours, block2's) for every block of every H, Q and R. block2's state is global."""
     from pyblock2.driver.core import DMRGDriver
 
@@ -34,7 +34,7 @@ def operator_pairs(folder, orbsym, active):
         orbsym=orbsym,
         inactive=0,
         active=active,
-        rank=2,
+        rank=rank,
         large_sites=True,
         n_electrons=2,
         twos=0,
@@ -43,7 +43,7 @@ def operator_pairs(folder, orbsym, active):
     lattice = Lattice(driver, space, is_on_disk=False)
     lattice.mpo(integrals, with_projector=False, same_state=False)
     mpo = lattice._alive[-1]
-    site = large_site(orbsym[active:], 2, lattice._fcidump(integrals), is_external=True)
+    site = large_site(orbsym[active:], rank, lattice._fcidump(integrals), is_external=True)
 
     def dense(matrix):
         arrays = [np.zeros((block.m, block.n)) for block in matrix.csr_data]
@@ -59,10 +59,13 @@ def operator_pairs(folder, orbsym, active):
 
 
 @pytest.mark.quick
-@pytest.mark.parametrize("orbsym", [[0, 1, 2, 0, 1, 1, 0, 3, 2, 0], [0] * 21, [0, 1, 0, 0, 1]])
-def test_the_operators_equal_those_of_block2(tmp_path, orbsym):
+@pytest.mark.parametrize(
+    ("orbsym", "rank"),
+    [([0, 1, 2, 0, 1, 1, 0, 3, 2, 0], 3), ([0] * 21, 2), ([0] * 14, 3), ([0, 1, 0, 0, 1], 3)],
+)
+def test_the_operators_equal_those_of_block2(tmp_path, orbsym, rank):
     with ProcessPoolExecutor(1, multiprocessing.get_context("spawn")) as pool:
-        pairs = pool.submit(operator_pairs, tmp_path, orbsym, 3).result()
+        pairs = pool.submit(operator_pairs, tmp_path, orbsym, 3, rank).result()
     assert len(pairs) == 1 + 2 * 3**2 + 2 * 3
     for ours, theirs in pairs:
         assert np.abs(ours - theirs).max() < 1e-12 < np.abs(theirs).max()

@@ -18,7 +18,8 @@ from tn_cluster.mps.block2.blocks import (
     irrep_of,
     twos_of,
 )
-from tn_cluster.mps.block2.spin import clebsch_gordan, sector_of
+from tn_cluster.mps.block2.clebsch_gordan import clebsch_gordan
+from tn_cluster.mps.block2.spin import sector_of
 from tn_cluster.network.blocks.block_mps import BlockMPS, Site, leading, minus, svd
 
 Key = TypeVar("Key")

@@ -5,15 +5,14 @@ block times a Clebsch–Gordan coefficient. Spins and projections are doubled, s
 """
 
 from collections.abc import Iterator, Sequence
-from functools import cache
 from itertools import product
-from math import factorial, prod, sqrt
 from typing import NamedTuple
 
 import numpy as np
 
 from tn_cluster.clusters.basis.partition import Partition, Sector
 from tn_cluster.mps.block2.blocks import Blocks, Label, electrons_of, twos_of
+from tn_cluster.mps.block2.clebsch_gordan import clebsch_gordan
 from tn_cluster.network.blocks.block_mps import BlockMPS, Site, minus
 
 
@@ -35,28 +34,6 @@ class _SpinBond(NamedTuple):
 
     slices: dict[tuple[Label, int], slice]  # Where each (label, 2Sz) lies within its count.
     dims: dict[Sector, int]  # The number of states of each count.
-
-
-@cache
-def clebsch_gordan(a: int, ma: int, b: int, mb: int, c: int) -> float:
-    """⟨a ma, b mb|c ma+mb⟩ by Racah's formula. Every argument is twice its spin."""
-    mc = ma + mb
-    if abs(mc) > c or not abs(a - b) <= c <= a + b:
-        return 0.0
-
-    def factorials(*doubled: int) -> int:
-        return prod(factorial(n // 2) for n in doubled)
-
-    triangle = factorials(a + b - c, a - b + c, b + c - a)
-    projections = factorials(a + ma, a - ma, b + mb, b - mb, c + mc, c - mc)
-    first_k = max(0, b - c - ma, a - c + mb)
-    last_k = min(a + b - c, a - ma, b + mb)
-    series = sum(
-        (-1) ** (k // 2)
-        / factorials(k, a + b - c - k, a - ma - k, b + mb - k, c - b + ma + k, c - a - mb + k)
-        for k in range(first_k, last_k + 1, 2)
-    )
-    return sqrt((c + 1) * triangle * projections / factorials(a + b + c + 2)) * series
 
 
 def sector_of(label: Label, projection: int) -> Sector:

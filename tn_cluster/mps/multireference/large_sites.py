@@ -15,7 +15,8 @@ import scipy.sparse
 
 from tn_cluster.clusters.basis.partition import Sector
 from tn_cluster.mps.block2.blocks import Blocks, EndBases, Label, StepVectors, total_twos
-from tn_cluster.mps.block2.spin import clebsch_gordan, spin_components
+from tn_cluster.mps.block2.clebsch_gordan import clebsch_gordan
+from tn_cluster.mps.block2.spin import spin_components
 from tn_cluster.network.blocks.block_mps import plus
 from tn_cluster.network.states.mps import offsets
 from tn_cluster.runtime.machine import memory

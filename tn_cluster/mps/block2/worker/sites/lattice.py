@@ -14,6 +14,7 @@ from tn_cluster.mps.block2.worker.sites.external_site import ExternalSite
 from tn_cluster.mps.block2.worker.sites.large_site_basis import large_site, step_vectors_of
 from tn_cluster.mps.block2.worker.sites.projector import add_reference_projector
 from tn_cluster.mps.block2.worker.sites.storage import OperatorStore
+from tn_cluster.mps.block2.worker.sites.third_electron import ThirdElectron
 
 _DELAY_LARGE_SITES = block2.DelayedOpNames(4096 | 8192)
 """LeftBig and RightBig, which have no names in Python."""
@@ -109,9 +110,7 @@ class Lattice:
         if inactive_site is not None:
             self._fill(mpo, 0, inactive_site, None)
         if self._external_basis is not None:
-            closed_forms = None
-            if space.rank == 2:
-                closed_forms = ExternalSite(external_site, self._external_basis, integrals)
+            closed_forms = self._closed_forms(external_site, self._external_basis, integrals)
             self._fill(mpo, self.n_sites - 1, external_site, closed_forms)
         site_operators.delayed = block2.DelayedOpNames.Nothing
         mpo.tf = su2.TensorFunctions(site_operators.opf)
@@ -128,6 +127,20 @@ class Lattice:
         simplified = su2.SimplifiedMPO(mpo, rule, True, True, intermediates)
         fcidump.deallocate()  # All that is needed of it is in the operators by now.
         return LatticeMPO(ranks.spread(driver, simplified), projector)
+
+    def _closed_forms(
+        self, site: su2.SimplifiedBigSite, basis: StepVectors, integrals: PackedIntegrals
+    ) -> ExternalSite:
+        space = self._space
+        labels = space.orbsym[: -space.external - 1 : -1]
+
+        def creator(p: int) -> su2.CSRSparseMatrix:
+            index = block2.SiteIndex((space.norb - 1 - p,), ())
+            symbol = su2.OpElement(block2.OpNames.C, index, block2.SU2(1, 1, labels[p]))
+            return site.big_site.get_site_op(self.n_sites - 1, symbol)
+
+        third_electron = ThirdElectron(basis, labels, creator) if space.rank == 3 else None
+        return ExternalSite(site, basis, integrals, third_electron)
 
     def _fill(
         self, mpo: su2.MPO, position: int, site: su2.BigSite, closed_forms: ExternalSite | None

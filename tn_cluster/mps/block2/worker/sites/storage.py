@@ -9,10 +9,13 @@ import tempfile
 
 import block2
 import numpy as np
+import scipy.sparse
 from block2 import su2
 from pyblock2.driver.core import DMRGDriver
 
+from tn_cluster.mps.block2.blocks import Label
 from tn_cluster.mps.block2.worker import ranks
+from tn_cluster.mps.block2.worker.tensors import label_of
 
 _FILE_BYTES = 1 << 28
 """Operators are gathered in files of this size, which take room only as they are filled."""
@@ -71,8 +74,32 @@ def _allocator_in_file(nbytes: int) -> block2.DoubleStackAllocator:
     return allocator
 
 
-def block_of(array: np.ndarray) -> block2.CSRMatrix:
+def block_labels(operator: su2.CSRSparseMatrix) -> list[tuple[Label, Label]]:
+    """The (bra, ket) labels of each block of an operator."""
+    change = operator.info.delta_quantum
+    return [
+        (label_of(quantum.get_bra(change)), label_of(quantum.get_ket()))
+        for quantum in operator.info.quanta
+    ]
+
+
+def entries_of(block: block2.CSRMatrix) -> scipy.sparse.csr_array:
+    """A copy of one of block2's blocks."""
+    if block.nnz == block.size():
+        return scipy.sparse.csr_array(block.data.reshape(block.m, block.n))
+    starts = np.append(block.rows[:-1], block.nnz)  # block2 does not always set the last.
+    return scipy.sparse.csr_array((block.data, block.cols, starts), shape=(block.m, block.n))
+
+
+def block_of(array: np.ndarray | scipy.sparse.csr_array) -> block2.CSRMatrix:
     """block2's form of one block, which is sparse or dense."""
+    if not isinstance(array, np.ndarray):
+        if array.nnz and not is_dense(array.nnz, array.shape[0] * array.shape[1]):
+            array.sort_indices()
+            matrix = sparse_block(array.shape, array.indptr, array.indices)
+            matrix.data = array.data
+            return matrix
+        array = array.toarray() if array.nnz else np.zeros(array.shape)
     matrix = block2.CSRMatrix(*array.shape)
     array = np.ascontiguousarray(array)
     n_filled = int(np.count_nonzero(array))
@@ -88,15 +115,17 @@ def is_dense(n_filled: int, size: int) -> bool:
     return n_filled > _DENSE_SHARE * size
 
 
-def sparse_block(shape: tuple[int, int], positions: np.ndarray) -> block2.CSRMatrix:
-    """A sparse block with ones at these rising positions, which count along its rows."""
+def sparse_block(
+    shape: tuple[int, int], row_starts: np.ndarray, columns: np.ndarray
+) -> block2.CSRMatrix:
+    """A block in compressed sparse rows, with ones for its entries."""
     n_rows, n_columns = shape
     # block2 sizes a block only by counting an array's entries. A narrow one is counted sooner.
-    narrow = np.zeros((n_rows, len(positions) // n_rows + 1))
-    narrow.ravel()[: len(positions)] = 1
+    narrow = np.zeros((n_rows, len(columns) // n_rows + 1))
+    narrow.ravel()[: len(columns)] = 1
     matrix = block2.CSRMatrix(*narrow.shape)
     matrix.from_dense(block2.Matrix(narrow), 0.0)
     matrix.n = n_columns
-    matrix.rows = np.searchsorted(positions, n_columns * np.arange(n_rows + 1)).astype(np.int32)
-    matrix.cols = (positions % n_columns).astype(np.int32)
+    matrix.rows = row_starts.astype(np.int32)
+    matrix.cols = columns.astype(np.int32)
     return matrix

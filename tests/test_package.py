@@ -52,7 +52,7 @@ ORDER = {
         "conserved result settings target",
         "guess monitor",
         "block2 cluster",
-        "dmrg",
+        "dmrg long_runs",
         "site_basis multireference",
     ],
     "interfaces": ["continuation", "scan pyscf", "saving", "cli"],

@@ -11,7 +11,7 @@ import tn_cluster as tnc
 from tests.mps.checks import hartree_fock_hydrogens, on_step
 from tn_cluster.interfaces.cli import main
 from tn_cluster.mps.block2 import child, cost
-from tn_cluster.mps.multireference import resources
+from tn_cluster.mps.long_runs import resources
 
 CASES = {
     "two roots": (tnc.mrci, {"variant": "cisd", "nroots": 2}),

@@ -14,7 +14,15 @@ MEAN_FIELD_OPTIONS = ("clusters", "occupations", "frozen_orbitals")
 STATE_OPTIONS = ("spin", "wfnsym")
 _CLUSTER_OPTIONS = (*MEAN_FIELD_OPTIONS, *STATE_OPTIONS)
 _BLOCK2_OPTIONS = ("bond_dim", "launcher", "scratch")
-_MULTIREFERENCE_OPTIONS = ("inactive", "active", *STATE_OPTIONS, "root", "variant", "checkpoint")
+_MULTIREFERENCE_OPTIONS = (
+    "inactive",
+    "active",
+    *STATE_OPTIONS,
+    "root",
+    "variant",
+    "min_occupation",
+    "checkpoint",
+)
 METHOD_OPTIONS = {
     "tpsci": (*_CLUSTER_OPTIONS, "nroots", "eps", "tolerance", "pt2", "max_states", "checkpoint"),
     "cmf": _CLUSTER_OPTIONS,
@@ -251,6 +259,7 @@ def _add_method_options(run: argparse.ArgumentParser) -> None:
     add("--space", "the first-order space", choices=["tps", "tucker"])
     add("--bond-dim", "the bond dimension", type=int)
     add("--inactive", "the number of inactive orbitals", type=int)
+    add("--min-occupation", "drop natural external orbitals below this, as in 1e-5", type=float)
     add("--order", "2 or 3", type=int)
     add("--threshold", "the smallest coefficient (default: 1e-4)", type=float)
     add("--base", "hf, mp2, ccsd or ccsd(t)")

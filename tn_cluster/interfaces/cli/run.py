@@ -11,7 +11,7 @@ from tn_cluster.mps.placement import checked_placement
 from tn_cluster.runtime.checks import threshold
 from tn_cluster.runtime.errors import InputError
 
-_THRESHOLD_OPTIONS = ("eps", "tolerance", "threshold")
+_THRESHOLD_OPTIONS = ("eps", "tolerance", "threshold", "min_occupation")
 _NEED_CANONICAL_ORBITALS = ("mbe", "mrci", "mrpt")
 
 

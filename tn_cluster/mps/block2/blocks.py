@@ -6,6 +6,7 @@ plain tuples, lists and dicts.
 """
 
 from collections.abc import Mapping, Sequence
+from typing import NamedTuple
 
 import numpy as np
 
@@ -32,6 +33,17 @@ EndBases = tuple[StepVectors | None, StepVectors | None]
 """The bases of the inactive and of the external site. None stands for ordinary orbital sites."""
 
 
+class PairFunctions(NamedTuple):
+    """One label of the external site, as functions of the orbitals p and q of its two electrons.
+
+    With one electron, q is always 0.
+    """
+
+    orbitals: np.ndarray  # (state, electron): its occupied orbitals.
+    states: np.ndarray  # (p, q): the state that has this product of orbitals, or −1.
+    amplitudes: np.ndarray  # (p, q): the product's coefficient in that state.
+
+
 def electrons_of(label: Label) -> int:
     return label[0]
 
@@ -42,6 +54,27 @@ def twos_of(label: Label) -> int:
 
 def irrep_of(label: Label) -> int:
     return label[2]
+
+
+def pair_functions(label: Label, step_vectors: list[str]) -> PairFunctions:
+    """Read the states of one label. A singlet is symmetric in p and q, and a triplet is not."""
+    n_electrons = electrons_of(label)
+    norb = len(step_vectors[0])
+    p = np.array([norb - len(steps.lstrip("0")) for steps in step_vectors])  # The first occupied.
+    q = np.array([len(steps.rstrip("0")) - 1 for steps in step_vectors])  # The last.
+    numbers = np.arange(len(step_vectors))
+    shape = (norb, norb if n_electrons == 2 else 1)
+    states = np.full(shape, -1)
+    amplitudes = np.zeros(shape)
+    if n_electrons == 1:
+        states[p, 0] = numbers
+        amplitudes[p, 0] = 1
+    else:
+        states[p, q] = numbers
+        states[q, p] = numbers
+        amplitudes[p, q] = np.where(p == q, 1, np.sqrt(0.5))
+        amplitudes[q, p] = amplitudes[p, q] * (-1 if twos_of(label) else 1)
+    return PairFunctions(np.column_stack([p, q])[:, :n_electrons], states, amplitudes)
 
 
 def total_twos(mps: Sequence[Blocks]) -> int:

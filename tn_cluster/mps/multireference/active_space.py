@@ -16,7 +16,7 @@ from tn_cluster.hamiltonian.target import Target
 from tn_cluster.mps.block2.blocks import ExportedMPS, total_irrep
 from tn_cluster.mps.block2.multiplet_form import multiplet_form
 from tn_cluster.mps.dmrg import dmrg
-from tn_cluster.mps.multireference.resume import SavedWork
+from tn_cluster.mps.long_runs.resume import SavedWork
 from tn_cluster.mps.placement import Placement
 from tn_cluster.mps.result import DMRGResult
 from tn_cluster.network.measure.observables import rdm1, to_fci

@@ -17,13 +17,13 @@ from tn_cluster.mps.block2.cost import Operator
 from tn_cluster.mps.block2.jobs import MRCIAnswer, MRCIJob
 from tn_cluster.mps.multireference import homing, runs
 from tn_cluster.mps.multireference.active_space import ReferenceState
-from tn_cluster.mps.multireference.problem import MultireferenceProblem, solve_active_space
+from tn_cluster.mps.multireference.preparation import Method, prepare
+from tn_cluster.mps.multireference.problem import MultireferenceProblem
 from tn_cluster.mps.multireference.references import checked_choice
-from tn_cluster.mps.multireference.resources import Resources
 from tn_cluster.mps.multireference.result import MRCIResult
 from tn_cluster.mps.multireference.spaces import checked_spaces, is_cas_object
 from tn_cluster.mps.placement import checked_placement
-from tn_cluster.runtime.checks import choice
+from tn_cluster.runtime.checks import choice, threshold
 from tn_cluster.runtime.machine.threads import threaded
 from tn_cluster.runtime.results.progress import Progress
 
@@ -59,6 +59,7 @@ def mrci(
     ref_bond_dim: int | None = None,
     tol: float = 1e-9,
     max_sweeps: int = 40,
+    min_occupation: float | None = None,
     checkpoint: str | os.PathLike[str] | None = None,
     launcher: str | Sequence[str] | None = None,
     scratch: str | os.PathLike[str] | None = None,
@@ -116,6 +117,9 @@ def mrci(
         Stop when a sweep changes the energy by less than this, or a tenth of the discarded weight.
     max_sweeps : int
         The most sweeps in one run of block2.
+    min_occupation : float, optional
+        Turn to the natural external orbitals of NEVPT2, and drop those with a lower occupation,
+        such as 1e-5. Their share of the NEVPT2 energy is added, as `e_dropped`.
     checkpoint : path, optional
         Each sweep is saved here. A run resumes from the file if it exists, at any `bond_dim`.
     launcher : str or list of str, optional
@@ -159,6 +163,8 @@ def mrci(
     limits = runs.checked_limits(bond_dim, tol, max_sweeps)
     rank = 3 if variant == "cisdt" else 2
     is_plain_ci = variant in ("cisd", "cisdt")
+    if min_occupation is not None:
+        min_occupation = threshold("min_occupation", min_occupation)
     placement = checked_placement(launcher, scratch)
     child.require_block2(placement)
 
@@ -166,17 +172,26 @@ def mrci(
         # 1. The inactive, active and external orbitals (eq. 2).
         spaces = checked_spaces(ham, inactive, active, frozen)
         wanted = checked_choice(spaces.ham, spin, wfnsym, nroots, root)
-        settings = {"variant": variant, "large_sites": bool(large_sites)}
+        settings = {
+            "variant": variant,
+            "min_occupation": min_occupation,
+            "large_sites": bool(large_sites),
+        }
         saved = runs.saved_work(checkpoint, "mrci", spaces, settings)
-        resources = Resources(placement, [Operator()], limits.bond_dim)
-        space = spaces.excitation_space(rank, large_sites, wanted.spin)
-        progress.note(resources.described(resources.plan(space, wanted.nroots or 1)))
-        runner = runs.JobRunner(variant, placement, resources, saved, progress)
 
-        # 2. The references Ψ0 and their energies E0, from the active space.
-        problem = solve_active_space(
-            ham, spaces, wanted, limits.bond_dim, ref_bond_dim, placement, saved
+        # 2. The references Ψ0 and their energies E0, and any natural external orbitals.
+        method = Method(
+            variant=variant,
+            operators=[Operator()],
+            rank=rank,
+            large_sites=large_sites,
+            bond_dim=limits.bond_dim,
+            ref_bond_dim=ref_bond_dim,
+            min_occupation=min_occupation,
+            placement=placement,
         )
+        prepared = prepare(ham, spaces, wanted, method, saved, progress)
+        problem = prepared.problem
 
         # 3. Minimise the energy of eq. 3, with the shift of eq. 10.
         g = 1.0 if is_plain_ci else shift_fraction(variant, sum(spaces.ham.nelec))
@@ -191,22 +206,24 @@ def mrci(
                 g=g,
                 nroots=len(group),
             )
-            correlated = _correlate(problem, group, job, runner)
+            correlated = _correlate(problem, group, job, prepared.runner)
             root_of.update(zip(group, correlated, strict=True))
 
     # 4. The weight c0² of each reference (eq. 8 or 9), which the corrections are made from.
     references = problem.references
+    energy_of = {state: root.energy + prepared.e_dropped[state] for state, root in root_of.items()}
     if not is_cas_object(ham):
-        references = sorted(references, key=lambda reference: root_of[reference].energy)
+        references = sorted(references, key=energy_of.__getitem__)
     roots = [root_of[reference] for reference in references]
     c0_squareds = np.array(
         [root.squared_overlap if c0 == "overlap" else root.reference_weight for root in roots]
     )
     answers = [root.answer for root in roots]
-    doubts = _doubts(roots, c0_squareds)
+    doubts = prepared.doubts + _doubts(roots, c0_squareds)
     return MRCIResult(
-        energy=roots[0].energy,
-        energies=np.array([root.energy for root in roots]),
+        energy=energy_of[references[0]],
+        energies=np.array([energy_of[reference] for reference in references]),
+        e_dropped=prepared.e_dropped[references[0]],
         e_refs=np.array([reference.energy for reference in references]),
         c0_squareds=c0_squareds,
         _roots=tuple(root.state for root in roots),

@@ -9,28 +9,20 @@ from typing import TYPE_CHECKING
 
 from tn_cluster.hamiltonian import Hamiltonian
 from tn_cluster.hamiltonian.pyscf.cas_state import is_averaged
-from tn_cluster.mps.block2 import blocks, child
-from tn_cluster.mps.block2.jobs import MRPTAnswer, MRPTJob
+from tn_cluster.mps.block2 import child
 from tn_cluster.mps.multireference import runs
-from tn_cluster.mps.multireference.problem import solve_active_space
+from tn_cluster.mps.multireference.preparation import Method, prepare
 from tn_cluster.mps.multireference.references import checked_choice
-from tn_cluster.mps.multireference.resources import Resources
 from tn_cluster.mps.multireference.result import MRPTResult
 from tn_cluster.mps.multireference.spaces import checked_spaces, is_cas_object
-from tn_cluster.mps.multireference.zeroth_order import operator_kinds, split_hamiltonian
+from tn_cluster.mps.multireference.zeroth_order import MRPT_RANK, mrpt_job, operator_kinds
 from tn_cluster.mps.placement import checked_placement
-from tn_cluster.runtime.checks import choice, count
+from tn_cluster.runtime.checks import choice, count, threshold
 from tn_cluster.runtime.machine.threads import threaded
 from tn_cluster.runtime.results.progress import Progress
 
 if TYPE_CHECKING:
     from pyscf.mcscf.casci import CASBase
-
-_RANK = 2
-"""V moves at most two electrons, so Ψ1 has only singles and doubles."""
-
-_ROUNDING = 1e-10
-"""An E2 that is more positive than this has met an intruder state."""
 
 
 def mrpt(
@@ -49,6 +41,7 @@ def mrpt(
     ref_bond_dim: int | None = None,
     tol: float = 1e-9,
     max_sweeps: int = 40,
+    min_occupation: float | None = None,
     checkpoint: str | os.PathLike[str] | None = None,
     launcher: str | Sequence[str] | None = None,
     scratch: str | os.PathLike[str] | None = None,
@@ -102,6 +95,9 @@ def mrpt(
         Stop when a sweep changes the energy by less than this, or a tenth of the discarded weight.
     max_sweeps : int
         The most sweeps.
+    min_occupation : float, optional
+        Turn to the natural external orbitals of NEVPT2, and drop those with a lower occupation,
+        such as 1e-5. Their share of the NEVPT2 energy is added, as `e_dropped`.
     checkpoint : path, optional
         Each sweep is saved here. A run resumes from the file if it exists, at any `bond_dim`.
     launcher : str or list of str, optional
@@ -145,6 +141,8 @@ def mrpt(
     limits = runs.checked_limits(bond_dim, tol, max_sweeps)
     if root is None and spin is None and wfnsym is None:
         _warn_of_state_average(ham)
+    if min_occupation is not None:
+        min_occupation = threshold("min_occupation", min_occupation)
     placement = checked_placement(launcher, scratch)
     child.require_block2(placement)
 
@@ -152,38 +150,40 @@ def mrpt(
         # 1. The inactive, active and external orbitals (eq. 2).
         spaces = checked_spaces(ham, inactive, active, frozen)
         wanted = checked_choice(spaces.ham, spin, wfnsym, 1, root)
-        settings = {"variant": variant, "order": order, "large_sites": bool(large_sites)}
+        settings = {
+            "variant": variant,
+            "min_occupation": min_occupation,
+            "order": order,
+            "large_sites": bool(large_sites),
+        }
         saved = runs.saved_work(checkpoint, "mrpt", spaces, settings)
-        resources = Resources(placement, operator_kinds(variant, order), limits.bond_dim)
-        space = spaces.excitation_space(_RANK, large_sites, wanted.spin)
-        progress.note(resources.described(resources.plan(space, nroots=1)))
-        runner = runs.JobRunner(variant, placement, resources, saved, progress)
 
-        # 2. The reference Ψ0 and its energy E0, from the active space.
-        problem = solve_active_space(
-            ham, spaces, wanted, limits.bond_dim, ref_bond_dim, placement, saved
+        # 2. The reference Ψ0 and its energy E0, and any natural external orbitals.
+        method = Method(
+            variant=variant,
+            operators=operator_kinds(variant, order),
+            rank=MRPT_RANK,
+            large_sites=large_sites,
+            bond_dim=limits.bond_dim,
+            ref_bond_dim=ref_bond_dim,
+            min_occupation=min_occupation,
+            placement=placement,
         )
+        prepared = prepare(ham, spaces, wanted, method, saved, progress)
+        problem = prepared.problem
         (reference,) = problem.references
 
         # 3. H0 and V (eqs. 14 to 18).
-        splitting = split_hamiltonian(problem, variant, order)
+        job = mrpt_job(problem, reference, variant, order, limits, large_sites)
 
         # 4. Ψ1 and E2, from the Hylleraas functional (eq. 12), and then E3 (eq. 13).
-        job = MRPTJob(
-            space=problem.excitation_space(reference, _RANK, large_sites),
-            references=[reference.sites],
-            e_ref=reference.energy,
-            limits=limits,
-            zeroth_order=splitting.zeroth_order,
-            perturbation=splitting.perturbation,
-            penalty=splitting.penalty,
-            order=order,
-        )
-        answer = runner.mrpt(job, problem.key_of([reference]))
+        answer = prepared.runner.mrpt(job, problem.key_of([reference]))
 
-    doubts = _doubts(answer)
+    doubts = prepared.doubts + runs.first_order_doubts(answer)
+    e_dropped = prepared.e_dropped[reference]
     return MRPTResult(
-        energy=reference.energy + answer.e_pt2 + answer.e_pt3,
+        energy=reference.energy + answer.e_pt2 + answer.e_pt3 + e_dropped,
+        e_dropped=e_dropped,
         order=order,
         e_pt2=answer.e_pt2,
         e_pt3=answer.e_pt3,
@@ -199,14 +199,3 @@ def _warn_of_state_average(source: object) -> None:
             "first. Choose one with root=."
         )
         warnings.warn(message, stacklevel=3)
-
-
-def _doubts(answer: MRPTAnswer) -> list[str]:
-    """The reason, if there is one, why Ψ1 is no small correction."""
-    c0_squared = 1 / (1 + blocks.overlap(answer.first_order, answer.first_order))
-    if c0_squared >= runs.LEAST_C0_SQUARED and answer.e_pt2 <= _ROUNDING:
-        return []
-    return [
-        f"The linear solve diverges, or meets an intruder: c0² is {c0_squared:.3f} and E2 "
-        f"{answer.e_pt2:.3g}. Enlarge the active space."
-    ]

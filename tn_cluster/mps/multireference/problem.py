@@ -14,20 +14,20 @@ from tn_cluster.hamiltonian.point_group import LINEAR
 from tn_cluster.hamiltonian.pyscf import cas_state
 from tn_cluster.mps.block2.jobs import ExcitationSpace
 from tn_cluster.mps.block2.packed import ACTIVE, EXTERNAL, INACTIVE, PackedIntegrals, packed_eri
+from tn_cluster.mps.long_runs.resume import SavedWork
 from tn_cluster.mps.multireference.active_space import ActiveSpaceSolver, ReferenceState
 from tn_cluster.mps.multireference.references import (
     StateChoice,
     chosen_references,
     closed_shell_reference,
 )
-from tn_cluster.mps.multireference.resume import SavedWork
 from tn_cluster.mps.multireference.spaces import OrbitalSpaces, is_cas_object
 from tn_cluster.mps.placement import Placement
 
 if TYPE_CHECKING:
     from pyscf.mcscf.casci import CASBase
 
-_LEAST_REFERENCE_BOND_DIM = 250
+LEAST_REFERENCE_BOND_DIM = 250
 """By default the reference gets at least this: it is cheap, and its error is in every energy."""
 
 
@@ -89,7 +89,11 @@ class MultireferenceProblem:
             (state.spin, state.irrep, str(state.label.wfnsym), state.root_in_irrep)
             for state in references
         ]
-        return f"states {states}, order {self.order[self.spaces.active]}"
+        return f"states {states}, order {self.order}"
+
+    def with_references(self, references: list[ReferenceState]) -> MultireferenceProblem:
+        """The same problem, from better solutions for the same states."""
+        return replace(self, references=references)
 
 
 def solve_active_space(
@@ -110,7 +114,7 @@ def solve_active_space(
         return MultireferenceProblem(spaces, core, order, [reference], needs_homing=False)
 
     active_ham = _active_hamiltonian(spaces, core)
-    ref_bond_dim = ref_bond_dim or max(bond_dim, _LEAST_REFERENCE_BOND_DIM)
+    ref_bond_dim = ref_bond_dim or max(bond_dim, LEAST_REFERENCE_BOND_DIM)
     orbsym = spaces.orbsym[spaces.active]
     solver = ActiveSpaceSolver(active_ham, orbsym, ref_bond_dim, placement, saved)
     order[spaces.active] = [spaces.n_inactive + p for p in solver.order]

@@ -34,6 +34,7 @@ class _MultireferenceResult(Result):
     clusters: Partition
     _roots: tuple[ExportedMPS, ...]
     _strings: EndBases
+    e_dropped: float = 0.0
 
     _setting = "bond_dim"
 
@@ -116,6 +117,8 @@ class MRCIResult(_MultireferenceResult):
         What to add to the energy for size extensivity.
     energies, e_refs, c0_squareds : ndarray
         The same for each root: by rising energy, or in the order of a CAS object's states.
+    e_dropped : float
+        NEVPT2's estimate for the external orbitals below `min_occupation`. It is in `energy`.
     state : MPSState
         The first root. Its end sites list their determinants in `.configurations`.
     states : tuple of MPSState
@@ -127,7 +130,7 @@ class MRCIResult(_MultireferenceResult):
     discarded_weight : float
         The largest weight cut from a bond in the last sweep.
     hamiltonian : Hamiltonian
-        Over all the correlated orbitals.
+        Over all the correlated orbitals. With `min_occupation`, the external ones are natural.
     inactive, active : int
         The numbers of those orbitals, without frozen ones.
     clusters : tuple of tuple of int
@@ -187,11 +190,13 @@ class MRPTResult(_MultireferenceResult):
     Attributes
     ----------
     energy : float
-        The total energy in hartree: `e_ref + e_pt2 + e_pt3`.
+        The total energy in hartree: `e_ref + e_pt2 + e_pt3 + e_dropped`.
     e_ref, e_pt2, e_pt3 : float
         The three terms. The last is zero at second order.
     e_corr : float
         `energy` minus `e_ref`.
+    e_dropped : float
+        NEVPT2's estimate for the external orbitals below `min_occupation`. It is in `energy`.
     state : MPSState
         The first-order wavefunction Ψ1, which is not normalised. Its end sites list their
         determinants in `.configurations`.
@@ -202,7 +207,7 @@ class MRPTResult(_MultireferenceResult):
     discarded_weight : float
         The largest weight cut from a bond in the last sweep.
     hamiltonian : Hamiltonian
-        Over all the correlated orbitals.
+        Over all the correlated orbitals. With `min_occupation`, the external ones are natural.
     inactive, active : int
         The numbers of those orbitals, without frozen ones.
     clusters : tuple of tuple of int

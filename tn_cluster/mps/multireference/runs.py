@@ -11,7 +11,7 @@ import numpy as np
 from tn_cluster.clusters.basis.partition import Partition
 from tn_cluster.hamiltonian import Hamiltonian
 from tn_cluster.hamiltonian.integrals import checksum
-from tn_cluster.mps.block2 import submit
+from tn_cluster.mps.block2 import blocks, submit
 from tn_cluster.mps.block2.blocks import EndBases
 from tn_cluster.mps.block2.jobs import (
     MRCIAnswer,
@@ -22,11 +22,11 @@ from tn_cluster.mps.block2.jobs import (
     SweepLimits,
     SweepState,
 )
+from tn_cluster.mps.long_runs.resources import Resources
+from tn_cluster.mps.long_runs.resume import Answer, SavedWork
 from tn_cluster.mps.multireference import one_determinant
 from tn_cluster.mps.multireference.active_space import ReferenceState
 from tn_cluster.mps.multireference.problem import MultireferenceProblem
-from tn_cluster.mps.multireference.resources import Resources
-from tn_cluster.mps.multireference.resume import Answer, SavedWork
 from tn_cluster.mps.multireference.spaces import OrbitalSpaces
 from tn_cluster.mps.placement import Placement
 from tn_cluster.runtime.checks import count, threshold
@@ -38,6 +38,9 @@ Job = TypeVar("Job", MRCIJob, MRPTJob)
 
 LEAST_C0_SQUARED = 0.7
 """Below this weight, the reference no longer describes the state."""
+
+_ROUNDING = 1e-10
+"""An E2 that is more positive than this has met an intruder state."""
 
 
 class SharedFields(TypedDict):
@@ -154,6 +157,17 @@ class JobRunner:
 
     def _record(self, energies: np.ndarray, shown_root: int) -> None:
         self.progress.record(self.variant, energies[min(shown_root, len(energies) - 1)])
+
+
+def first_order_doubts(answer: MRPTAnswer) -> list[str]:
+    """The reason, if there is one, why Ψ1 is no small correction."""
+    c0_squared = 1 / (1 + blocks.overlap(answer.first_order, answer.first_order))
+    if c0_squared >= LEAST_C0_SQUARED and answer.e_pt2 <= _ROUNDING:
+        return []
+    return [
+        f"The linear solve diverges, or meets an intruder: c0² is {c0_squared:.3f} and E2 "
+        f"{answer.e_pt2:.3g}. Enlarge the active space."
+    ]
 
 
 def shared_fields(

@@ -1,28 +1,24 @@
 """Split H into a zeroth-order Hamiltonian H0 and a perturbation V (eqs. 14 to 18)."""
 
 from dataclasses import replace
-from typing import NamedTuple
 
 import numpy as np
 
 from tn_cluster.hamiltonian import hartree_fock
 from tn_cluster.mps.block2.cost import Operator
+from tn_cluster.mps.block2.jobs import MRPTJob, SweepLimits
 from tn_cluster.mps.block2.packed import ACTIVE, EXTERNAL, PackedIntegrals
+from tn_cluster.mps.multireference.active_space import ReferenceState
 from tn_cluster.mps.multireference.problem import MultireferenceProblem
+
+MRPT_RANK = 2
+"""V moves at most two electrons, so Ψ1 has only singles and doubles."""
 
 _CONFINING_PENALTY = 1e7
 """In hartree: lifts the reference space so far that H acts as P H P does in eq. 18."""
 
 _LIFTING_PENALTY = 1.0
 """For an H0 that does not lead into the reference space, but would be singular there."""
-
-
-class Splitting(NamedTuple):
-    """H0 − E0 and V, and the λ of a term λ P_ref that keeps Ψ1 out of the reference space."""
-
-    zeroth_order: PackedIntegrals
-    perturbation: PackedIntegrals
-    penalty: float
 
 
 def operator_kinds(variant: str, order: int) -> list[Operator]:
@@ -33,10 +29,17 @@ def operator_kinds(variant: str, order: int) -> list[Operator]:
     return [zeroth_order, Operator(has_scattering=is_whole, is_symmetric=False, is_packed=is_whole)]
 
 
-def split_hamiltonian(problem: MultireferenceProblem, variant: str, order: int) -> Splitting:
-    """The operators that `mrpt` needs for this variant and order."""
+def mrpt_job(
+    problem: MultireferenceProblem,
+    reference: ReferenceState,
+    variant: str,
+    order: int,
+    limits: SweepLimits,
+    large_sites: bool,
+) -> MRPTJob:
+    """Write H0 − E0 and V, and the λ of a term λ P_ref that keeps Ψ1 out of the reference space."""
     whole = problem.integrals
-    h0 = dyall_hamiltonian(problem) if variant == "nevpt" else fink_hamiltonian(whole)
+    h0 = dyall_hamiltonian(problem, reference) if variant == "nevpt" else fink_hamiltonian(whole)
     constant = whole.constant - h0.constant
     perturbation = replace(whole, h1=whole.h1 - h0.h1, kept=~h0.kept, constant=constant)
     if order == 2:
@@ -45,17 +48,25 @@ def split_hamiltonian(problem: MultireferenceProblem, variant: str, order: int) 
     if variant == "lccm":  # Eq. 18. Its V Ψ0 is P H Ψ0, which is the same as Fink's.
         h0 = whole
         penalty = _CONFINING_PENALTY
-    e_ref = problem.references[0].energy
-    return Splitting(replace(h0, constant=h0.constant - e_ref), perturbation, penalty)
+    return MRPTJob(
+        space=problem.excitation_space(reference, MRPT_RANK, large_sites),
+        references=[reference.sites],
+        e_ref=reference.energy,
+        limits=limits,
+        zeroth_order=replace(h0, constant=h0.constant - reference.energy),
+        perturbation=perturbation,
+        penalty=penalty,
+        order=order,
+    )
 
 
-def dyall_hamiltonian(problem: MultireferenceProblem) -> PackedIntegrals:
+def dyall_hamiltonian(problem: MultireferenceProblem, reference: ReferenceState) -> PackedIntegrals:
     """Eq. 14: all of H in the active space, and the generalised Fock matrix in the other two."""
     spaces = problem.spaces
     ham = spaces.ham
     active = spaces.active
     density = np.diag(2.0 * spaces.mask(spaces.inactive))
-    density[active, active] = problem.references[0].density
+    density[active, active] = reference.density
     fock = ham.h1 + hartree_fock.coulomb_exchange_of(ham, np.array([density / 2] * 2))[0]
 
     h1 = np.zeros_like(fock)

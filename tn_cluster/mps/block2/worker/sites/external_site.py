@@ -18,7 +18,14 @@ import block2
 import numpy as np
 from block2 import su2
 
-from tn_cluster.mps.block2.blocks import Label, StepVectors, electrons_of, twos_of
+from tn_cluster.mps.block2.blocks import (
+    Label,
+    PairFunctions,
+    StepVectors,
+    electrons_of,
+    pair_functions,
+    twos_of,
+)
 from tn_cluster.mps.block2.packed import PackedIntegrals
 from tn_cluster.mps.block2.worker.sites.storage import (
     block_labels,
@@ -45,17 +52,6 @@ _R_FACTORS = (1.0, 2**0.5, -(3**0.5))
 
 _RD_FACTORS = (-(2**0.5), 1.0, -(2**0.5))
 """The same for RD."""
-
-
-class _PairFunctions(NamedTuple):
-    """The states of one label, as functions of the orbital p of one electron and q of the other.
-
-    With one electron, q is always 0.
-    """
-
-    orbitals: np.ndarray  # (state, electron): its occupied orbitals.
-    states: np.ndarray  # (p, q): the state that has this product of orbitals, or −1.
-    amplitudes: np.ndarray  # (p, q): the product's coefficient in that state.
 
 
 class _OneBodyPattern(NamedTuple):
@@ -85,7 +81,7 @@ class ExternalSite:
         self._eri = integrals.element
         self._external = len(integrals.h1) - 1 - np.arange(site.n_orbs)
         self._functions = {
-            label: _pair_functions(label, step_vectors)
+            label: pair_functions(label, step_vectors)
             for label, step_vectors in basis.items()
             if electrons_of(label) in (1, 2)
         }
@@ -258,28 +254,7 @@ class ExternalSite:
         )
 
 
-def _pair_functions(label: Label, step_vectors: list[str]) -> _PairFunctions:
-    """Read the states of one label. A singlet is symmetric in p and q, and a triplet is not."""
-    n_electrons = electrons_of(label)
-    norb = len(step_vectors[0])
-    p = np.array([norb - len(steps.lstrip("0")) for steps in step_vectors])  # The first occupied.
-    q = np.array([len(steps.rstrip("0")) - 1 for steps in step_vectors])  # The last.
-    numbers = np.arange(len(step_vectors))
-    shape = (norb, norb if n_electrons == 2 else 1)
-    states = np.full(shape, -1)
-    amplitudes = np.zeros(shape)
-    if n_electrons == 1:
-        states[p, 0] = numbers
-        amplitudes[p, 0] = 1
-    else:
-        states[p, q] = numbers
-        states[q, p] = numbers
-        amplitudes[p, q] = np.where(p == q, 1, np.sqrt(0.5))
-        amplitudes[q, p] = amplitudes[p, q] * (-1 if twos_of(label) else 1)
-    return _PairFunctions(np.column_stack([p, q])[:, :n_electrons], states, amplitudes)
-
-
-def _partners(functions: _PairFunctions) -> np.ndarray:
+def _partners(functions: PairFunctions) -> np.ndarray:
     """For each orbital q, a row that begins with the orbitals p for which there is a state."""
     has_state = functions.states.T >= 0
     return np.argsort(~has_state, axis=1, kind="stable")[:, : has_state.sum(axis=1).max()]

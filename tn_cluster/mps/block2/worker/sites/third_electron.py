@@ -86,7 +86,8 @@ class ThirdElectron:
 
     def one_body_terms(self, bra: Label, ket: Label, twos: int) -> OneBodyTerms:
         """The terms of [a†_k a_l] with the spin `twos`, in units of its one-electron element."""
-        found = [OneBodyTerms(*np.zeros((4, 0), int), np.zeros(0))]
+        none = np.zeros(0, int)
+        found = [OneBodyTerms(none, none, none, none, np.zeros(0))]
         for spectator in self._sizes:
             if (bra, spectator) not in self._creators or (ket, spectator) not in self._creators:
                 continue

@@ -22,6 +22,9 @@ _ENLARGED = 16
 _SOLVER_VECTORS = 40
 """Davidson's or the linear solver's vectors for each root, and those of the noise."""
 
+_TRIPLES_SET_UP = 0.7
+"""The tables that build a site of three electrons take this share of all its operators."""
+
 
 class Operator(NamedTuple):
     """What the size of one of a job's MPOs depends on.
@@ -53,6 +56,8 @@ class Cost(NamedTuple):
         The operators of the large sites.
     enlarged : float
         The operators of the costliest step.
+    set_up : float
+        What building the large sites takes besides, until the sweeps begin.
     files : float
         The operators of all the other bonds, the states and the job.
     """
@@ -61,6 +66,7 @@ class Cost(NamedTuple):
     inactive_site: float
     external_site: float
     enlarged: float
+    set_up: float
     files: float
 
     @property
@@ -106,6 +112,10 @@ def expected_cost(
         if has_external_site:
             external_site += _site_bytes(space, operator, n_ranks, is_external=True)
 
+    set_up = 0.0
+    if has_external_site and space.rank == 3:
+        set_up = _TRIPLES_SET_UP * _site_bytes(space, Operator(), n_ranks=1, is_external=True)
+
     # 3. The wavefunction on two sites, and the integrals, of which block2 takes its own copy.
     large = [space.inactive] * has_inactive_site + [space.external] * has_external_site
     largest_site = max((_multiplets_up_to(size, space.rank) for size in large), default=0)
@@ -119,6 +129,7 @@ def expected_cost(
         inactive_site=inactive_site,
         external_site=external_site,
         enlarged=_ENLARGED * max(on_bonds),
+        set_up=set_up,
         files=on_all_ranks + states + packed,
     )
 

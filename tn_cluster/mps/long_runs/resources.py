@@ -18,9 +18,6 @@ _STACK_ROOM = 8
 
 _LEAST_STACK = 2**28
 
-_MOST_RANK_IN_PARTS = 2
-"""Above this rank block2 builds a site's operators, all at once and in memory."""
-
 
 class Plan(NamedTuple):
     """The bytes that each rank is expected to hold and all to write, and what goes to disk."""
@@ -46,7 +43,7 @@ class Resources:
         """Keep in memory as much as fits. A job that does not fit even so is refused."""
         cost = expected_cost(space, self._operators, self._bond_dim, nroots, self._n_ranks)
         plans = [
-            self._with_on_disk(cost, space, sites=sites, enlarged=enlarged)
+            self._with_on_disk(cost, sites=sites, enlarged=enlarged)
             for sites, enlarged in ((False, False), (True, False), (True, True))
         ]
         plan = next((plan for plan in plans if plan.memory <= self._budget.nbytes), None)
@@ -81,13 +78,10 @@ class Resources:
     def _on_each_rank(self) -> str:
         return f" on each of {self._n_ranks} ranks" if self._n_ranks > 1 else ""
 
-    def _with_on_disk(
-        self, cost: Cost, space: ExcitationSpace, *, sites: bool, enlarged: bool
-    ) -> Plan:
+    def _with_on_disk(self, cost: Cost, *, sites: bool, enlarged: bool) -> Plan:
         on_disk = cost.sites * sites + cost.enlarged * enlarged
-        held = cost.fixed + cost.sites + cost.enlarged - on_disk
-        if space.rank > _MOST_RANK_IN_PARTS:
-            held = max(held, cost.fixed + cost.sites)
+        held = cost.fixed + cost.sites * (not sites)
+        held += max(cost.enlarged * (not enlarged), cost.set_up)
         stack = max(int(_STACK_ROOM * (cost.enlarged + cost.fixed)), _LEAST_STACK)
         return Plan(held, cost.files + self._n_ranks * on_disk, sites, stack if enlarged else 0)
 

@@ -3,7 +3,7 @@
     python benchmarks/benzene_cost.py 100 200 400 --folder benzene
 
 The orbitals are those of `examples/benzene_mrpt.py`. The integrals, every sweep and each timing are
-kept in the folder, so the same command goes on where it stopped. It needs about 12 GB.
+kept in the folder, so the same command goes on where it stopped.
 """
 
 import argparse
@@ -39,9 +39,8 @@ def benzene() -> tnc.Hamiltonian:
         for part in (bonds, antibonds):
             active.append(lo.PM(mol, part).set(init_guess="cholesky").kernel())
         external.append(rest)
-    return tnc.Hamiltonian.from_pyscf(
-        mf, np.hstack([orbitals[:, :6], *active, *external]), frozen=6
-    )
+    mo_coeff = np.hstack([orbitals[:, :6], *active, *external])
+    return tnc.Hamiltonian.from_pyscf(mf, mo_coeff, frozen=6)
 
 
 def sweep_seconds(ham: tnc.Hamiltonian, n_active: int, bond: int, folder: Path) -> float:
@@ -77,9 +76,8 @@ def main() -> None:
     # The power rises with the bond, towards three. So these two bracket the time.
     power = np.polyfit(np.log(bonds), np.log(seconds), 1)[0]
     least, most = seconds[-1] / 3600 * (options.target / bonds[-1]) ** np.array([power, 3])
-    print(
-        f"\nA sweep at {options.target:,}: {least:.3g} (power {power:.1f}) to {most:.3g} core-hours"
-    )
+    hours = f"{least:.3g} (power {power:.1f}) to {most:.3g} core-hours"
+    print(f"\nA sweep at bond {options.target:,}: {hours}")
 
     space = checked_spaces(ham, 0, n_active, 0).excitation_space(2, True, 0)
     rows = []

@@ -24,7 +24,7 @@ def rows(ham: tnc.Hamiltonian, bond: int, thresholds: list[float]) -> Iterator[l
 
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("thresholds", nargs="*", type=float, default=[1e-4, 3e-4])
+    parser.add_argument("thresholds", nargs="*", type=float, default=[3e-5, 1e-4])
     parser.add_argument("--basis", default="cc-pvtz")
     parser.add_argument("--bond", type=int, default=200)
     options = parser.parse_args()

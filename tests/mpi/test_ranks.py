@@ -16,6 +16,7 @@ import tn_cluster as tnc
 from tests.mps.checks import hartree_fock_hydrogens, on_step
 from tests.systems import fci_roots, random_hamiltonian
 from tn_cluster.interfaces.cli import main
+from tn_cluster.mps.block2 import launcher, mailbox
 
 TWO_RANKS = "mpirun -n 2 --oversubscribe --bind-to none"
 
@@ -74,7 +75,7 @@ def test_two_ranks_share_the_operators_and_give_the_energy_of_one(method, caplog
     assert not list(tmp_path.iterdir()) and not processes_in(tmp_path)
 
 
-def test_a_killed_rank_is_an_error_and_the_run_resumes(tmp_path, caplog):
+def test_a_killed_rank_is_an_error_and_the_run_resumes(tmp_path, caplog, monkeypatch):
     ham = hartree_fock_hydrogens(6)
     scratch = tmp_path / "a folder"
     scratch.mkdir()
@@ -85,20 +86,29 @@ def test_a_killed_rank_is_an_error_and_the_run_resumes(tmp_path, caplog):
         assert len(ranks) == 2
         ranks[1].kill()
 
-    # No sweep is steady enough for tol=0, so the ranks are still at work when one is killed.
+    def start_and_stall(words, name, folder, *others):
+        """A pipe that nobody reads holds the ranks at their second report, however fast."""
+        if name == "mrci":
+            os.mkfifo(mailbox.message_path(folder, 1).with_suffix(".part"))
+            monkeypatch.setattr(launcher, "start", start)
+        return start(words, name, folder, *others)
+
+    start = launcher.start
+    monkeypatch.setattr(launcher, "start", start_and_stall)
     with on_step(caplog, "acpf", kill_a_rank), pytest.raises(tnc.SolverError, match="SIGKILL"):
-        tnc.mrci(ham, 2, 2, launcher=TWO_RANKS, tol=0.0, max_sweeps=10**6, **options)
+        tnc.mrci(ham, 2, 2, launcher=TWO_RANKS, **options)
     assert not processes_in(scratch) and not list(scratch.iterdir())
 
     resumed = tnc.mrci(ham, 2, 2, launcher=TWO_RANKS, **options)
-    assert "resumes after sweep" in caplog.text
+    assert "resumes after sweep 1" in caplog.text
     assert resumed.energy == pytest.approx(tnc.mrci(ham, 2, 2, variant="acpf").energy, abs=1e-7)
 
 
 def test_no_rank_outlives_a_killed_parent(tmp_path):
+    # The parent stops at the first sweep, and the later ones are more than its pipe can hold.
     code = (
-        "import tn_cluster as t, sys; h = t.hubbard([(i, i + 1) for i in range(7)], 1, 1, nelec=8);"
-        f"t.dmrg(h, 6, launcher={TWO_RANKS!r}, callback=lambda _: input('swept\\n'))"
+        "import tn_cluster as t; h = t.hubbard([(i, i + 1) for i in range(11)], 1, 1, nelec=12);"
+        f"t.dmrg(h, 500, launcher={TWO_RANKS!r}, callback=lambda _: input('swept\\n'))"
     )
     pipes = {"stdin": subprocess.PIPE, "stdout": subprocess.PIPE}
     environment = os.environ | {"TMPDIR": str(tmp_path)}

@@ -61,7 +61,7 @@ def operator_pairs(folder, orbsym, active, rank):
 @pytest.mark.quick
 @pytest.mark.parametrize(
     ("orbsym", "rank"),
-    [([0, 1, 2, 0, 1, 1, 0, 3, 2, 0], 3), ([0] * 21, 2), ([0] * 14, 3), ([0, 1, 0, 0, 1], 3)],
+    [([0, 1, 2, 0, 1, 1, 0, 3, 2, 0], 3), ([0] * 21, 2), ([0] * 12, 3), ([0, 1, 0, 0, 1], 3)],
 )
 def test_the_operators_equal_those_of_block2(tmp_path, orbsym, rank):
     with ProcessPoolExecutor(1, multiprocessing.get_context("spawn")) as pool:

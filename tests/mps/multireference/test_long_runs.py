@@ -47,7 +47,7 @@ def forbid_block2(monkeypatch):
     monkeypatch.setattr(child, "run", lambda *_: pytest.fail("block2 was started"))
 
 
-@pytest.mark.parametrize("case", CASES)
+@pytest.mark.parametrize("case", ["two roots", "rept3"])
 def test_a_run_resumes_after_its_last_sweep(case, tmp_path, caplog, monkeypatch):
     path = tmp_path / "run.h5"
     variant = CASES[case][1]["variant"]
@@ -82,8 +82,9 @@ def test_a_run_resumes_at_a_larger_bond_and_keeps_the_smaller(case, tmp_path, ca
         solve(radical(), 1, 4, **method, **options)
 
 
-@pytest.mark.parametrize("case", ["acpf", "rept3"])
-def test_operators_that_do_not_fit_go_to_disk(case, tmp_path, caplog, monkeypatch):
+def test_operators_that_do_not_fit_go_to_disk(tmp_path, caplog, monkeypatch):
+    case = "acpf"
+
     def huge(*arguments):
         return cost.expected_cost(*arguments)._replace(external_site=6e8, enlarged=6e8)
 

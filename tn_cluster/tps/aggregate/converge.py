@@ -54,8 +54,10 @@ class Tightener:
             while eps > SMALLEST_EPS:
                 stage = self.tightened(stage, Thresholds.of(eps))
                 errors = excitation_errors(stage, earlier, self._nroots)
+                lacks_outside = True  # That costs time, so it waits until the rest is small.
                 if errors.max() < tolerance:
                     errors += self._outside_errors(stage)
+                    lacks_outside = False
                 if errors.max() < tolerance:
                     return stage, errors, []
                 earlier = np.sort(stage.field.ranking.energies)
@@ -66,6 +68,11 @@ class Tightener:
                 raise
             problem = f"{error} The run stopped there"
         assert errors is not None
+        if lacks_outside:
+            try:
+                errors += self._outside_errors(stage)
+            except MemoryBudgetError:
+                errors += np.inf
         return stage, errors, [problem]
 
     def outside_energies(self, stage: Stage) -> np.ndarray:

@@ -3,7 +3,7 @@
 | Part | Shows |
 |---|---|
 | equal | Two clusters of eight orbitals: grown and lowest-energy bases of one size, against DMRG |
-| sizes | The plain call on two stacked polyenes of 8, 10 and 12 orbitals each |
+| sizes | A polyene of 8, 10 or 12 orbitals under an ethylene, against DMRG |
 | iron | The ladder of [Fe2OCl6]²⁻, from fe2ocl6.fcidump.gz of the Mayhall group |
 | iron_dmrg | Its highest rung by DMRG |
 """
@@ -41,9 +41,13 @@ def stacked(n_carbons: int) -> Atoms:
     return chain + [(element, xyz + np.array([1.0, 0.3, 3.4])) for element, xyz in chain]
 
 
+def pi_space(atoms: Atoms) -> tnc.Hamiltonian:
+    return tnc.pi_space(gto.M(atom=atoms, basis="sto-3g", verbose=0).RHF().density_fit().run())
+
+
 def halves(atoms: Atoms) -> tnc.CMFResult:
-    """The cMF of the STO-3G π space, with a cluster for each half of the carbons."""
-    ham = tnc.pi_space(gto.M(atom=atoms, basis="sto-3g", verbose=0).RHF().density_fit().run())
+    """The cMF with a cluster for each half of the carbons."""
+    ham = pi_space(atoms)
     return tnc.cmf(ham, np.arange(ham.norb).reshape(2, -1).tolist())
 
 
@@ -71,13 +75,19 @@ def equal(_: str | None) -> Rows:
 
 
 def sizes(_: str | None, orbitals: tuple[int, ...] = (8, 10, 12)) -> Rows:
-    yield ["Orbitals", "cMF", "Energy", "Error", "Kept states", "CPU time", "Peak memory"]
-    for n_carbons in orbitals:
-        ref = halves(stacked(n_carbons))
+    yield ["Orbitals", "cMF", "TPSCI", "Kept", "Error", "Its estimate", "Peak memory"]
+    ethylene = [(element, xyz + np.array([3.0, 0.3, 3.2])) for element, xyz in polyene(2)]
+    for size in orbitals:
+        ham = pi_space(polyene(size) + ethylene)
+        clusters = [range(size), range(size, size + 2)]
+        ref, cmf_time = with_cpu_time(tnc.cmf, ham, clusters, optimize_orbitals=False)
         result, seconds = with_cpu_time(tnc.tpsci, ref, spin=0, tolerance=1e-3)
-        energies = [f"{ref.energy:.5f}", f"{result.energy:.5f}", f"{result.error:.1e}"]
+        errors = [
+            f"{result.energy - tnc.dmrg(ref, 200, tol=1e-7).energy:.0e}",
+            f"{result.error:.0e}",
+        ]
         peak = f"{common.peak_bytes() / 1e9:.1f} GB"
-        yield [f"2 × {n_carbons}", *energies, kept_states(result), seconds, peak]
+        yield [size, cmf_time, seconds, kept_states(result), *errors, peak]
 
 
 def iron_reference(path: str | None) -> tnc.CMFResult:

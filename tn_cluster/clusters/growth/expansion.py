@@ -7,6 +7,7 @@ cluster's lowest state with as many electrons.
 
 from collections.abc import Iterator, Sequence
 from dataclasses import replace
+from math import ceil
 
 import numpy as np
 
@@ -26,6 +27,8 @@ _WEIGHT_PER_EPS = 0.03
 """A state joins the basis if its weight is expected to pass this share of ε."""
 
 _NEGLIGIBLE_PER_EPS = 0.01
+"""A route that cannot bring this share of ε is left out of the estimate of the energy."""
+
 _SMALLEST_WEIGHT = 1e-18
 
 _BATCH = 16
@@ -109,7 +112,7 @@ class _Target:
         """Estimate Σ s² / D for each root, from its own sources."""
         cluster, _ = self.key
         addition = Addition(self._basis, self.key)
-        count = -(-_IMAGES_FOR_ENERGY // len(by_root))
+        count = ceil(_IMAGES_FOR_ENERGY / len(by_root))
         images = []
         for sources in by_root:
             routes = [

@@ -28,7 +28,9 @@ _FIRST_COUNTS = (6, 4, 2)
 """The multiplets for the reference's electrons, for one more or fewer, and for two."""
 
 _MOST_MULTIPLETS = 256
+
 _FIRST_ORDER_EPS = 3e-8
+"""The ε that a basis grows for, if it serves only the first order."""
 
 _Count = tuple[int, int]
 """A cluster and a number of electrons."""
@@ -98,10 +100,9 @@ def grown_for_first_order(problem: ClusterProblem, start: FockConfiguration) -> 
         states = basis[cluster_sector]
         matrix = states.between(np.arange(len(states.energies)))
         rest = np.s_[int(sector == start[cluster]) :]
+        irreps = basis.irreps(cluster_sector)
         factor = np.eye(len(matrix))
-        factor[rest, rest] = eigh_by_irrep(matrix[rest, rest], basis.irreps(cluster_sector)[rest])[
-            1
-        ]
+        _, factor[rest, rest] = eigh_by_irrep(matrix[rest, rest], irreps[rest])
         matrix = states.projected(factor)
         return SectorStates(states.vectors @ factor, matrix.diagonal().copy(), matrix)
 

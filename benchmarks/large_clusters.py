@@ -99,12 +99,18 @@ def iron_reference(path: str | None) -> tnc.CMFResult:
 def iron(path: str | None) -> Rows:
     yield ["Cluster bases", "Singlet", "S = 5", "Gaps / cm⁻¹", "J / cm⁻¹", "CPU time", "Peak"]
     ref = iron_reference(path)
-    for label, count in {"grown": None, "lowest 100": 100, "lowest 200": 200}.items():
-        ladder, seconds = with_cpu_time(tnc.spin_ladder, ref, tolerance=5e-5, max_states=count)
+    calls: dict[str, dict[str, Any]] = {
+        "grown": {"tolerance": 5e-5},
+        "lowest 100": {"tolerance": 5e-5, "max_states": 100},
+        "lowest 200": {"tolerance": 5e-5, "max_states": 200},
+        "grown, by the plain call": {},
+    }
+    for label, options in calls.items():
+        ladder, seconds = with_cpu_time(tnc.spin_ladder, ref, **options)
         yield [
             label,
-            f"{ladder.energy:.5f} ± {ladder.error:.5f}",
-            f"{ladder.energies[-1]:.5f}",
+            f"{ladder.energy:.6f} ± {ladder.error:.6f}",
+            f"{ladder.energies[-1]:.6f}",
             ", ".join(f"{gap:.1f}" for gap in WAVENUMBERS * ladder.gaps[1:]),
             f"{ladder.couplings[0, 2]:.2f} ± {ladder.couplings.errors[0, 2]:.2f}",
             seconds,

@@ -169,8 +169,7 @@ def _rotated_states(
     factor = factor[:, np.argsort(-weights, kind="stable")]
     if factor[0, 0] < 0:  # The leading state keeps its sign.
         factor[:, 0] *= -1
-    matrix = states.projected(factor)
-    return SectorStates(states.vectors @ factor, matrix.diagonal().copy(), matrix)
+    return states.combined(factor)
 
 
 def _completed(states: SectorStates, rows: np.ndarray, natural: np.ndarray) -> np.ndarray:

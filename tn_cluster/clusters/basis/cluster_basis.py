@@ -77,6 +77,16 @@ class SectorStates:
             return columns.T @ (self.energies[:, None] * columns)
         return columns.T @ (self.matrix @ columns)
 
+    def combined(self, columns: np.ndarray) -> "SectorStates":
+        """Take orthonormal combinations of the states, (state, combination), as the states."""
+        matrix = self.projected(columns)
+        return SectorStates(self.vectors @ columns, matrix.diagonal().copy(), matrix)
+
+    def part(self, chosen: np.ndarray) -> "SectorStates":
+        """Keep only the `chosen` states."""
+        vectors = self.vectors.take(chosen, axis=1)
+        return SectorStates(vectors, self.energies[chosen], self.between(chosen))
+
 
 @dataclass(frozen=True, eq=False)
 class ClusterBasis:

@@ -4,7 +4,7 @@ from dataclasses import replace
 
 import numpy as np
 
-from tn_cluster.clusters.basis.cluster_basis import ClusterBasis, ClusterSector, SectorStates
+from tn_cluster.clusters.basis.cluster_basis import ClusterBasis, ClusterSector
 from tn_cluster.clusters.basis.irreps import eigh_by_irrep
 from tn_cluster.clusters.growth.sources import Roots, sources_of
 from tn_cluster.clusters.sigma.tps_space import TPSSpace
@@ -35,10 +35,7 @@ def leading_states(basis: ClusterBasis, roots: Roots, count: int) -> ClusterBasi
         counts = np.bincount(owners[np.argsort(-weights, kind="stable")[:count]])
         for key, n_kept in zip(keys, counts.tolist(), strict=False):
             if n_kept:
-                factor = natural[key][1][:, :n_kept]
-                matrix = basis[key].projected(factor)
-                vectors = basis[key].vectors @ factor
-                blocks[key] = SectorStates(vectors, matrix.diagonal().copy(), matrix)
+                blocks[key] = basis[key].combined(natural[key][1][:, :n_kept])
     return replace(basis, blocks=blocks, grows=False, mirrored=False)
 
 
@@ -49,9 +46,5 @@ def up_to_those_in_use(basis: ClusterBasis, space: TPSSpace) -> ClusterBasis:
         for sector, used in space.in_use(cluster).sectors.items():
             key = basis.original((cluster, sector))
             counts[key] = max(counts.get(key, 0), int(used.max()) + 1)
-    blocks = {}
-    for key, count in counts.items():
-        matrix = basis[key].between(np.arange(count))
-        vectors = np.ascontiguousarray(basis[key].vectors[:, :count])
-        blocks[key] = SectorStates(vectors, matrix.diagonal().copy(), matrix)
+    blocks = {key: basis[key].part(np.arange(count)) for key, count in counts.items()}
     return replace(basis, blocks={}).replaced(blocks)

@@ -9,15 +9,13 @@ from concurrent.futures import Executor
 
 import numpy as np
 
-from tn_cluster.clusters.growth.expansion import outside_energies
-from tn_cluster.clusters.growth.sources import Roots
 from tn_cluster.clusters.spin.reduced_hamiltonian import ReducedHamiltonian
 from tn_cluster.runtime.errors import MemoryBudgetError
 from tn_cluster.runtime.results.progress import Progress
 from tn_cluster.tps.aggregate.field import N_IRREPS, Field, Stage
 from tn_cluster.tps.aggregate.survey import LISTED_WEIGHT, LOOSER_GROWTH
 from tn_cluster.tps.problem import Solution, TrialVectors
-from tn_cluster.tps.rungs.common_space import RungSolver, reselected
+from tn_cluster.tps.rungs.common_space import RungSolver, common_outside, reselected
 from tn_cluster.tps.rungs.tightening import SMALLEST_EPS
 from tn_cluster.tps.selection import error_bar
 from tn_cluster.tps.selection.selected_ci import Thresholds
@@ -77,12 +75,10 @@ class Tightener:
 
     def outside_energies(self, stage: Stage) -> np.ndarray:
         """Estimate how far each root would fall, if a basis that grows had all its states."""
-        basis = stage.field.rungs[0].basis
-        if not basis.grows:
-            return np.zeros(len(stage.field.e_vars))
-        self._progress.announce("the energy outside the bases")
-        roots = [Roots(rung.space, rung.vectors) for rung in stage.field.rungs]
-        return outside_energies(self._ham.table, basis, roots, stage.thresholds.select)
+        rungs = stage.field.rungs
+        if rungs[0].basis.grows:
+            self._progress.announce("the energy outside the bases")
+        return common_outside(self._ham, rungs, stage.thresholds.select)
 
     def tightened(self, stage: Stage, thresholds: Thresholds, partitioning: str = "en") -> Stage:
         """Rotate to the Tucker basis of the first-order roots, select, and solve again."""

@@ -11,7 +11,6 @@ from functools import cached_property
 from typing import NamedTuple, Self
 
 import numpy as np
-import scipy.linalg
 
 from tn_cluster.clusters.basis.cluster_basis import ClusterSector, SectorStates
 from tn_cluster.clusters.sigma.fois import FOIS
@@ -48,14 +47,8 @@ class Field:
             ham, rungs, partitioning, screen=screen, select=select, executor=executor
         )
         rankings = [Ranking.of(*each) for each in zip(rungs, foises, strict=True)]
-        ranking = Ranking(
-            energies=np.concatenate([each.energies for each in rankings]),
-            corrections=np.concatenate([each.corrections for each in rankings]),
-            irreps=np.concatenate([N_IRREPS * (rung.spin or 0) + rung.irreps for rung in rungs]),
-            norb=rankings[0].norb,
-            mixing=scipy.linalg.block_diag(*(each.mixing for each in rankings)),
-        )
-        return cls(rungs, foises, ranking)
+        symmetries = np.concatenate([N_IRREPS * (rung.spin or 0) + rung.irreps for rung in rungs])
+        return cls(rungs, foises, Ranking.joined(rankings)._replace(irreps=symmetries))
 
     @property
     def dim(self) -> int:
@@ -120,10 +113,7 @@ def with_states_in_use(rungs: Sequence[Solution]) -> list[Solution]:
         in_use = rungs[0].space.in_use(cluster)
         renumbered.append(in_use.numbers_in_sector)
         for sector, used in in_use.sectors.items():
-            states = basis[cluster, sector]
-            vectors = states.vectors.take(used, axis=1)
-            matrix = states.between(used)
-            blocks[cluster, sector] = SectorStates(vectors, states.energies[used], matrix)
+            blocks[cluster, sector] = basis[cluster, sector].part(used)
     smaller = type(basis)(basis.local, blocks, truncated=True, orbsym=basis.orbsym)
     numbers = np.column_stack(renumbered).astype(np.int32)
     return [

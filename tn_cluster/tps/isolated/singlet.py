@@ -4,7 +4,6 @@ If so, a run may be spin-adapted though no spin was asked for, and needs less th
 """
 
 import numpy as np
-import scipy.linalg
 
 from tn_cluster.clusters.basis import multiplets
 from tn_cluster.clusters.basis.cluster_basis import ClusterBasis
@@ -55,15 +54,4 @@ def is_isolated(
     rungs = RungSolver(ham).solved(trials, challenge.RESIDUAL)
     foises = common_fois(ham, rungs, "mp", screen=screen, select=STRONG)
     by_spin = [Ranking.of(rung, fois) for rung, fois in zip(rungs, foises, strict=True)]
-    return challenge.is_won(rungs[0], _joined(by_spin))
-
-
-def _joined(by_spin: list[Ranking]) -> Ranking:
-    """Rank the roots of all spins together. Those of different spins do not mix."""
-    return Ranking(
-        energies=np.concatenate([ranking.energies for ranking in by_spin]),
-        corrections=np.concatenate([ranking.corrections for ranking in by_spin]),
-        irreps=np.concatenate([ranking.irreps for ranking in by_spin]),
-        norb=by_spin[0].norb,
-        mixing=scipy.linalg.block_diag(*(ranking.mixing for ranking in by_spin)),
-    )
+    return challenge.is_won(rungs[0], Ranking.joined(by_spin))

@@ -8,7 +8,7 @@ from typing import cast
 import numpy as np
 
 from tn_cluster.clusters.basis.cluster_basis import ClusterBasis
-from tn_cluster.clusters.growth.expansion import grown
+from tn_cluster.clusters.growth.expansion import grown, outside_energies
 from tn_cluster.clusters.growth.sources import Roots
 from tn_cluster.clusters.sigma.fois import FOIS
 from tn_cluster.clusters.sigma.projected import row_weights
@@ -124,6 +124,15 @@ def common_fois(
         coupling=coupling,
         executor=executor,
     )
+
+
+def common_outside(ham: ClusteredHamiltonian, rungs: Sequence[Solution], eps: float) -> np.ndarray:
+    """Estimate the energy that each root has outside a basis that grows, rung after rung."""
+    basis = rungs[0].basis
+    if not basis.grows:
+        return np.zeros(sum(len(rung.energies) for rung in rungs))
+    roots = [Roots(rung.space, rung.vectors) for rung in rungs]
+    return outside_energies(ham.table, basis, roots, eps)
 
 
 def reselected(

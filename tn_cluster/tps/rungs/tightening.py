@@ -11,12 +11,10 @@ from typing import NamedTuple
 
 import numpy as np
 
-from tn_cluster.clusters.growth.expansion import outside_energies
-from tn_cluster.clusters.growth.sources import Roots
 from tn_cluster.clusters.sigma.fois import FOIS
 from tn_cluster.clusters.terms.clustered_hamiltonian import ClusteredHamiltonian
 from tn_cluster.tps.problem import ENERGY_DECIMALS, Solution, TrialVectors
-from tn_cluster.tps.rungs.common_space import RungSolver, common_fois, reselected
+from tn_cluster.tps.rungs.common_space import RungSolver, common_fois, common_outside, reselected
 from tn_cluster.tps.selection import error_bar
 from tn_cluster.tps.selection.error_bar import RootStep
 from tn_cluster.tps.selection.rivals import Ranking, RootLabel
@@ -113,12 +111,8 @@ class Tightening:
 
     def _outside(self, rungs: Sequence[Solution]) -> list[np.ndarray]:
         """Estimate the energy that each rung's roots have outside a basis that grows."""
-        basis = rungs[0].basis
+        energies = common_outside(self._ham, rungs, self.thresholds.select)
         ends = np.cumsum([len(rung.energies) for rung in rungs])
-        energies = np.zeros(ends[-1])
-        if basis.grows:
-            groups = [Roots(rung.space, rung.vectors) for rung in rungs]
-            energies = outside_energies(self._ham.table, basis, groups, self.thresholds.select)
         return np.split(energies, ends[:-1])
 
     def tightened(self, estimates: Sequence[RungEstimate], excess: float) -> list[TrialVectors]:

@@ -5,9 +5,11 @@ rival is a root beyond those wanted, carried until its second-order energy rules
 """
 
 from collections import Counter
+from collections.abc import Sequence
 from typing import NamedTuple, Self
 
 import numpy as np
+import scipy.linalg
 
 from tn_cluster.clusters.sigma.fois import FOIS, STRONG
 from tn_cluster.clusters.terms.clustered_hamiltonian import ClusteredHamiltonian
@@ -68,6 +70,17 @@ class Ranking(NamedTuple):
         """Compute the roots' second-order energies, and rank them."""
         fois = solution.fois(clustered_ham, partitioning, screen=screen, select=STRONG)
         return cls.of(solution, fois)
+
+    @classmethod
+    def joined(cls, by_spin: Sequence["Ranking"]) -> Self:
+        """Rank the roots of several spins together. Those of different spins do not mix."""
+        return cls(
+            energies=np.concatenate([ranking.energies for ranking in by_spin]),
+            corrections=np.concatenate([ranking.corrections for ranking in by_spin]),
+            irreps=np.concatenate([ranking.irreps for ranking in by_spin]),
+            norb=by_spin[0].norb,
+            mixing=scipy.linalg.block_diag(*(ranking.mixing for ranking in by_spin)),
+        )
 
     def of_roots(self, roots: np.ndarray) -> "Ranking":
         """Keep only these roots."""

@@ -103,8 +103,7 @@ def grown_for_first_order(problem: ClusterProblem, start: FockConfiguration) -> 
         irreps = basis.irreps(cluster_sector)
         factor = np.eye(len(matrix))
         _, factor[rest, rest] = eigh_by_irrep(matrix[rest, rest], irreps[rest])
-        matrix = states.projected(factor)
-        return SectorStates(states.vectors @ factor, matrix.diagonal().copy(), matrix)
+        return states.combined(factor)
 
     keys = [key for key, states in basis.blocks.items() if states.matrix is not None]
     blocks = dict(zip(keys, parallel_map(diagonalised, keys), strict=True))

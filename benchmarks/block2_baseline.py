@@ -9,8 +9,6 @@ thread count, its BLAS kernel is fixed when it loads, and the peak memory is the
 import argparse
 import ctypes
 import logging
-import shutil
-import subprocess
 import sys
 import tempfile
 import time
@@ -21,7 +19,7 @@ from typing import NamedTuple
 
 import numpy as np
 from block2_start import METALS, Metal, start_of
-from common import peak_bytes
+from common import mkl_unlocker, peak_bytes
 from threadpoolctl import threadpool_info, threadpool_limits
 
 from tn_cluster.hamiltonian import Hamiltonian
@@ -169,23 +167,11 @@ def _bond_dimensions(first_bond: int, max_bond: int) -> Iterator[int]:
 
 
 def _unlock_mkl(scratch: Path) -> bool:
-    """Let MKL pick its kernel by instruction set, as it does only on Intel's processors.
-
-    This overrides its vendor test, so it needs a C compiler and must come before block2 loads.
-    Returns whether it could be done.
-    """
-    compiler = shutil.which("cc")
-    if sys.platform != "linux" or compiler is None or "block2" in sys.modules:
-        return False
-    library = scratch / "vendor.so"
-    built = subprocess.run(
-        [compiler, "-shared", "-fPIC", "-x", "c", "-o", str(library), "-"],
-        input=b"int mkl_serv_intel_cpu_true(void) { return 1; }",
-        capture_output=True,
-    )
-    if built.returncode == 0:
+    """Load `common.mkl_unlocker`, which must come before block2. Returns whether that was done."""
+    library = None if "block2" in sys.modules else mkl_unlocker(scratch)
+    if library is not None:
         ctypes.CDLL(str(library), ctypes.RTLD_GLOBAL)
-    return built.returncode == 0
+    return library is not None
 
 
 def _blas(unlocked: bool) -> str:

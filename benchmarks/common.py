@@ -5,6 +5,9 @@ import multiprocessing
 import os
 import platform
 import resource
+import shutil
+import subprocess
+import sys
 import time
 from collections.abc import Callable, Iterable, Sequence
 from concurrent.futures import ProcessPoolExecutor
@@ -191,6 +194,23 @@ def best_blas() -> dict[str, str]:
         if "numpy" in pool["filepath"] and pool.get("architecture"):
             return {"OPENBLAS_CORETYPE": pool["architecture"]}
     return {}
+
+
+def mkl_unlocker(folder: Path) -> Path | None:
+    """Build a library that lets MKL pick its kernels by instruction set, as on Intel's processors.
+
+    It overrides MKL's vendor test in a process that loads it first. None without a C compiler.
+    """
+    compiler = shutil.which("cc")
+    if sys.platform != "linux" or compiler is None:
+        return None
+    library = folder.resolve() / "vendor.so"
+    built = subprocess.run(
+        [compiler, "-shared", "-fPIC", "-x", "c", "-o", str(library), "-"],
+        input=b"int mkl_serv_intel_cpu_true(void) { return 1; }",
+        capture_output=True,
+    )
+    return library if built.returncode == 0 else None
 
 
 def print_table(header: Sequence[str], rows: Iterable[Sequence[Any]]) -> None:

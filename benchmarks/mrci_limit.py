@@ -40,9 +40,13 @@ class System(NamedTuple):
     inactive: int
     active: int
     ref_bond_dim: int
+    tol: float
 
 
-SYSTEMS = {"chromium": System(chromium, 8, 12, 1000), "nitrogen": System(nitrogen, 0, 8, 250)}
+SYSTEMS = {
+    "chromium": System(chromium, 8, 12, ref_bond_dim=1000, tol=5e-4),
+    "nitrogen": System(nitrogen, 0, 8, ref_bond_dim=250, tol=1e-9),
+}
 
 
 def limit_row(series: list[tnc.MRCIResult], correction: str | None) -> list[str]:
@@ -81,6 +85,7 @@ def main() -> None:
             bond_dim=bond,
             ref_bond_dim=system.ref_bond_dim,
             wfnsym="Ag",
+            tol=system.tol,
             checkpoint=options.folder / f"{options.system}-mrci.h5",
             launcher=options.launcher,
             scratch=options.scratch,

@@ -79,6 +79,12 @@ def n_configurations(norb: int, rank: int) -> int:
     return sum(comb(2 * norb, n) for n in range(rank + 1))
 
 
+def exact_bond(space: ExcitationSpace) -> int:
+    """About the most multiplets that an exact state has between two inactive or active orbitals."""
+    n_inner = space.inactive + space.active
+    return max((_full_bond(space, n_left) for n_left in range(space.inactive, n_inner)), default=1)
+
+
 def expected_cost(
     space: ExcitationSpace, operators: Sequence[Operator], bond_dim: int, nroots: int, n_ranks: int
 ) -> Cost:

@@ -240,11 +240,18 @@ class MultireferenceJob:
 
 @dataclass(frozen=True, kw_only=True, eq=False)
 class MRCIJob(MultireferenceJob):
-    """Find the lowest `nroots` states of H + Δ P, with Δ = (1 − g) ΔE (eq. 10). CI has g = 1."""
+    """Find the lowest `nroots` states of H + Δ P, with Δ = (1 − g) ΔE (eq. 10). CI has g = 1.
+
+    Attributes
+    ----------
+    first_order : ExportedMPS or None
+        A rough Ψ1. One root then begins as Ψ0 + Ψ1, or as its `start` with Ψ1's states added.
+    """
 
     integrals: PackedIntegrals
     g: float
     nroots: int
+    first_order: ExportedMPS | None = None
 
 
 @dataclass(frozen=True, kw_only=True, eq=False)

@@ -42,11 +42,18 @@ class SavedWork:
     def is_kept(self) -> bool:
         return self._path is not None
 
-    def reference(self, key: str, solve: Callable[[Path | None], DMRGResult]) -> DMRGResult:
+    def has_order(self, order: list[int]) -> bool:
+        """Whether a saved reference has its orbitals in this order."""
+        return any(key.endswith(_in_order("", order)) for key in self._saved["references"])
+
+    def reference(
+        self, key: str, order: list[int], solve: Callable[[Path | None], DMRGResult]
+    ) -> DMRGResult:
         """The saved result of the active space, or else that of `solve(its own checkpoint)`."""
         if self._path is None:
             return solve(None)
         references = self._saved["references"]
+        key = _in_order(key, order)
         if key not in references:
             number = zlib.crc32(f"{self._settings} {key}".encode())
             unfinished = Path(f"{os.fspath(self._path)}.reference-{number:08x}")
@@ -63,6 +70,10 @@ class SavedWork:
         if abs(entry["e_ref"] - job.e_ref) > _SAME_REFERENCE:
             return None
         return kind(**_mapped(entry["answer"], _unpacked))
+
+    def has_reached(self, key: str, bond_dim: int) -> bool:
+        """Whether this job has a sweep at this bond dimension, or at a larger."""
+        return any(bond >= bond_dim for bond in self._saved["jobs"].get(key, ()))
 
     def start(self, key: str, bond_dim: int) -> SweepState | None:
         """The last sweep at this bond dimension, or else at the next below, or the next above."""
@@ -89,6 +100,10 @@ class SavedWork:
 
     def _write(self) -> None:
         self._file.write(lambda: self._saved, always=True)
+
+
+def _in_order(key: str, order: list[int]) -> str:
+    return f"{key}, order {order}"
 
 
 def _mapped(values: Mapping[str, Any], convert: Callable[[Any], object]) -> dict[str, Any]:

@@ -21,7 +21,7 @@ from tn_cluster.mps.placement import Placement
 from tn_cluster.mps.result import DMRGResult
 from tn_cluster.network.measure.observables import rdm1, to_fci
 from tn_cluster.network.states.forms import PlainState
-from tn_cluster.orbitals.ordering import fiedler_order
+from tn_cluster.orbitals.ordering import banded_order, fiedler_order, interaction_weights
 from tn_cluster.runtime.errors import InputError
 from tn_cluster.runtime.results.labels import StateLabel
 
@@ -102,7 +102,7 @@ class _RootKind(NamedTuple):
 
 
 class ActiveSpaceSolver:
-    """Solves an active space for the states asked of it, spin-adapted and in Fiedler order.
+    """Solves an active space for the states asked of it, spin-adapted and in `dmrg`'s order.
 
     `orbsym` holds the labels to conserve, which `ham` lacks if nobody has named them.
     """
@@ -118,7 +118,7 @@ class ActiveSpaceSolver:
         self.ham = ham
         self._placement = placement
         self._saved = saved
-        self.order: list[int] = fiedler_order(ham).tolist()
+        self.order = _site_order(ham, saved)
         self._bond_dim = bond_dim
         self._labelled = ham if ham.orbsym else with_point_group(ham, PointGroup.of(None, orbsym))
         self._solved: dict[Target, list[ReferenceState]] = {}
@@ -224,11 +224,21 @@ class ActiveSpaceSolver:
                 scratch=self._placement.scratch,
             )
 
-        key = f"{nelec} {spin} {wfnsym} {nroots} bond {self._bond_dim}, order {self.order}"
-        return self._saved.reference(key, solve)
+        key = f"{nelec} {spin} {wfnsym} {nroots} bond {self._bond_dim}"
+        return self._saved.reference(key, self.order, solve)
 
     def _label(self, result: DMRGResult, root: int, target: Target) -> StateLabel:
         """The spin and irrep to show. A hidden parity is no irrep that the user knows."""
         if self.ham.orbsym is None or target.wfnsym is not None:
             return StateLabel(target.spin, target.wfnsym)
         return StateLabel(target.spin, result.wfnsyms[root])
+
+
+def _site_order(ham: Hamiltonian, saved: SavedWork) -> list[int]:
+    """An order that keeps each bonding orbital beside its antibonding one.
+
+    The paper's Fiedler order parts Cr2's δ from δ*, which takes several times the bond dimension.
+    A checkpoint that was begun in that order goes on in it.
+    """
+    fiedler = fiedler_order(ham).tolist()
+    return fiedler if saved.has_order(fiedler) else banded_order(interaction_weights(ham)).tolist()

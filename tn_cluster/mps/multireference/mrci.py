@@ -17,7 +17,7 @@ from tn_cluster.mps.block2.cost import Operator
 from tn_cluster.mps.block2.jobs import MRCIAnswer, MRCIJob
 from tn_cluster.mps.multireference import homing, runs
 from tn_cluster.mps.multireference.active_space import ReferenceState
-from tn_cluster.mps.multireference.preparation import Method, prepare
+from tn_cluster.mps.multireference.preparation import Method, first_order_start, prepare
 from tn_cluster.mps.multireference.problem import MultireferenceProblem
 from tn_cluster.mps.multireference.references import checked_choice
 from tn_cluster.mps.multireference.result import MRCIResult
@@ -254,7 +254,11 @@ def _correlate(
     numbers = [reference.root_in_irrep for reference in references]
 
     def solve(nroots: int) -> MRCIAnswer:
-        return runner.mrci(replace(job, nroots=nroots), problem.key_of(references), numbers[0])
+        key = problem.key_of(references)
+        return runner.mrci(replace(job, nroots=nroots), key, numbers[0], first_order)
+
+    def first_order() -> ExportedMPS | None:
+        return first_order_start(problem, references[0], job, runner)
 
     def dimension() -> int:
         return problem.spaces.dimension(job.space.twos, job.space.irrep, job.space.rank)

@@ -3,13 +3,15 @@
 from __future__ import annotations
 
 from collections.abc import Sequence
+from dataclasses import replace
 from typing import TYPE_CHECKING, NamedTuple
 
 import numpy as np
 
 from tn_cluster.hamiltonian import Hamiltonian
-from tn_cluster.mps.block2.cost import Operator
-from tn_cluster.mps.block2.jobs import MRPTAnswer, SweepLimits
+from tn_cluster.mps.block2.blocks import ExportedMPS
+from tn_cluster.mps.block2.cost import Operator, exact_bond
+from tn_cluster.mps.block2.jobs import MRCIJob, MRPTAnswer, SweepLimits
 from tn_cluster.mps.long_runs.resources import Resources
 from tn_cluster.mps.long_runs.resume import SavedWork
 from tn_cluster.mps.multireference import natural
@@ -24,7 +26,7 @@ from tn_cluster.mps.multireference.runs import JobRunner, first_order_doubts
 from tn_cluster.mps.multireference.spaces import OrbitalSpaces
 from tn_cluster.mps.multireference.zeroth_order import MRPT_RANK, mrpt_job, operator_kinds
 from tn_cluster.mps.placement import Placement
-from tn_cluster.runtime.errors import InputError
+from tn_cluster.runtime.errors import InputError, MemoryBudgetError
 from tn_cluster.runtime.results.progress import Progress
 
 if TYPE_CHECKING:
@@ -32,6 +34,11 @@ if TYPE_CHECKING:
 
 _NEVPT2_LIMITS = SweepLimits(bond_dim=200, tol=1e-6, max_sweeps=40)
 """Fixed, so that runs at any `bond_dim` get the same natural orbitals, and can be extrapolated."""
+
+_LONG_WAY_TO_EXACT = 5_000
+"""MRCI gets a first-order start if an exact state has more multiplets than this on a bond."""
+
+_START_SWEEPS = 3
 
 
 class Method(NamedTuple):
@@ -115,6 +122,29 @@ def prepare(
     if method.ref_bond_dim is None and method.bond_dim > LEAST_REFERENCE_BOND_DIM:
         problem = problem.with_references(solve(method.bond_dim).references)
     return Prepared(problem, runner, dict(zip(problem.references, e_dropped, strict=True)), doubts)
+
+
+def first_order_start(
+    problem: MultireferenceProblem, reference: ReferenceState, job: MRCIJob, runner: JobRunner
+) -> ExportedMPS | None:
+    """A rough Ψ1 of NEVPT2, or None if it would not pay, does not fit in memory, or diverges.
+
+    From Ψ0 alone, a sweep finds only a few more of the excitations that span a long MPS. So the
+    energy creeps, and can look converged far above its minimum. Ψ1 has them all.
+    """
+    if exact_bond(job.space) < _LONG_WAY_TO_EXACT:
+        return None
+    limits = SweepLimits(job.limits.bond_dim, tol=1e-3, max_sweeps=_START_SWEEPS)
+    pt_job = mrpt_job(problem, reference, "nevpt", 2, limits, job.space.large_sites)
+    resources = Resources(runner.placement, operator_kinds("nevpt", 2), limits.bond_dim)
+    unsaved = SavedWork(None, "mrpt", {})
+    pt_runner = replace(runner, variant="first-order start", resources=resources, saved=unsaved)
+    try:
+        answer = pt_runner.mrpt(pt_job, key="")
+    except MemoryBudgetError:
+        runner.progress.note("has no memory for a first-order start, and will need more sweeps")
+        return None
+    return None if first_order_doubts(answer) else answer.first_order
 
 
 def _nevpt2(problem: MultireferenceProblem, runner: JobRunner) -> list[MRPTAnswer]:

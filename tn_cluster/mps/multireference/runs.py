@@ -12,7 +12,7 @@ from tn_cluster.clusters.basis.partition import Partition
 from tn_cluster.hamiltonian import Hamiltonian
 from tn_cluster.hamiltonian.integrals import checksum
 from tn_cluster.mps.block2 import blocks, submit
-from tn_cluster.mps.block2.blocks import EndBases
+from tn_cluster.mps.block2.blocks import EndBases, ExportedMPS
 from tn_cluster.mps.block2.jobs import (
     MRCIAnswer,
     MRCIJob,
@@ -98,12 +98,20 @@ class JobRunner:
     saved: SavedWork
     progress: Progress
 
-    def mrci(self, job: MRCIJob, key: str, shown_root: int) -> MRCIAnswer:
-        """Answer an MRCI job. The history follows `shown_root`."""
-        self.progress.record("reference", job.e_ref)
+    def mrci(
+        self, job: MRCIJob, key: str, shown_root: int, first_order: Callable[[], ExportedMPS | None]
+    ) -> MRCIAnswer:
+        """Answer an MRCI job. The history follows `shown_root`.
+
+        `first_order` is called for a start, if there is one root and its bonds are to grow.
+        """
         if one_determinant.has_one_determinant(job.space):
+            self.progress.record("reference", job.e_ref)
             return one_determinant.mrci_answer(job)
         key = f"{key}, {job.nroots} roots"
+        if job.nroots == 1 and not self.saved.has_reached(key, job.limits.bond_dim):
+            job = replace(job, first_order=first_order())
+        self.progress.record("reference", job.e_ref)
         answer = self.saved.answer(key, job, MRCIAnswer)
         if answer is None:
             return self._solve(submit.submit_mrci, job, key, job.nroots, shown_root)

@@ -3,8 +3,8 @@
 `__main__` reads the job, and calls `solve` in one of three files. They go on, in order, through:
 
 - `dmrg`: `scouting` finds the sectors of the lowest states, and `sweeps` solves them.
-- `mrci` and `mrpt`: `multireference` has the states and the sweep schedule that they share, and
-  `steps` makes one sweep. `sites` builds the MPO.
+- `mrci` and `mrpt`: `multireference` has the states that they share, whose bonds `truncation` can
+  cut. `schedule` plans the sweeps, and `steps` makes one. `sites` builds the MPO.
 
 With a launcher, `relay` takes the place of `__main__`, and each rank begins in `rank_main`. `ranks`
 keeps them in step.

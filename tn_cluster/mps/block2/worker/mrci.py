@@ -8,7 +8,8 @@ from tn_cluster.mps.block2 import blocks
 from tn_cluster.mps.block2.blocks import ExportedMPS
 from tn_cluster.mps.block2.jobs import Message, MRCIAnswer, MRCIJob, Request, Send, SweepState
 from tn_cluster.mps.block2.worker import ranks
-from tn_cluster.mps.block2.worker.multireference import RestrictedStates, sweep_until_steady
+from tn_cluster.mps.block2.worker.multireference import RestrictedStates
+from tn_cluster.mps.block2.worker.schedule import NOISES, sweep_until_steady
 from tn_cluster.mps.block2.worker.steps import StepOutcome, Stepper
 
 _SHIFT_TOLERANCE = 1e-6
@@ -47,7 +48,12 @@ class _MRCISweeps:
         self._states = states
         self._is_shifted = job.g < 1
         self._mpo = states.lattice.mpo(job.integrals, with_projector=self._is_shifted)
-        if job.start is not None:
+        self.noises = NOISES
+        if job.first_order is not None:
+            self._mps = states.with_first_order("KET", job.first_order)
+            if job.space.rank == 2:  # Ψ1 has every kind of excitation, which noise is to find.
+                self.noises = NOISES[-1:]
+        elif job.start is not None:
             self._mps = states.resumed("KET", job.nroots)
         elif job.nroots == 1:
             self._mps = states.imported("KET", [states.reference()], 1, job.limits.bond_dim)

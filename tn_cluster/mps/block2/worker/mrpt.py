@@ -10,7 +10,8 @@ from block2 import su2
 from tn_cluster.mps.block2.blocks import ExportedMPS
 from tn_cluster.mps.block2.jobs import Message, MRPTAnswer, MRPTJob, Request, Send, SweepState
 from tn_cluster.mps.block2.worker import ranks
-from tn_cluster.mps.block2.worker.multireference import RestrictedStates, sweep_until_steady
+from tn_cluster.mps.block2.worker.multireference import RestrictedStates
+from tn_cluster.mps.block2.worker.schedule import NOISES, sweep_until_steady
 from tn_cluster.mps.block2.worker.steps import StepOutcome, Stepper
 from tn_cluster.mps.block2.worker.tensors import UNLIMITED_BOND
 
@@ -43,6 +44,7 @@ class _MRPTSweeps:
     """Sweeps that minimise the Hylleraas functional (eq. 12). Its least value is E2."""
 
     shift = 0.0
+    noises = NOISES
 
     def __init__(self, job: MRPTJob, states: RestrictedStates) -> None:
         self._job = job

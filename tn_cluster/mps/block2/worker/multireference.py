@@ -1,8 +1,7 @@
-"""What MRCI and MRPT share in block2: their states, environments and schedule of sweeps."""
+"""What MRCI and MRPT share in block2: their states and environments."""
 
 from collections.abc import Sequence
 from functools import partial
-from typing import Protocol
 
 import block2
 import numpy as np
@@ -13,41 +12,18 @@ from tn_cluster.mps.block2.blocks import Blocks, ExportedMPS, Label
 from tn_cluster.mps.block2.jobs import (
     MRCIJob,
     MRPTJob,
-    MultireferenceJob,
     Request,
-    Send,
-    SweepState,
 )
 from tn_cluster.mps.block2.worker import ranks, tensors
 from tn_cluster.mps.block2.worker.sites.lattice import Lattice
 from tn_cluster.mps.block2.worker.sites.storage import put_stack_on_disk
-
-_NOISES = (1e-4, 1e-4, 1e-5, 1e-6)
-"""The noise of the first sweeps. Later ones have none."""
-
-_FIRST_DISCARDED_WEIGHT = 1e-5
-"""What is assumed until a sweep has measured it."""
+from tn_cluster.mps.block2.worker.truncation import truncated
 
 _RANDOM_SHARE = 0.02
 """The amplitude of a random state in a start. A bond that grows from nothing can stall."""
 
-
-class Sweeps(Protocol):
-    """The sweeps of one method.
-
-    Attributes
-    ----------
-    shift : float
-        Δ of eq. 10, for the next sweep.
-    """
-
-    shift: float
-
-    def sweep(self, noise: float, squared_residual: float) -> tuple[np.ndarray, float]:
-        """Sweep once, and return the energies and the discarded weight."""
-
-    def states(self) -> list[ExportedMPS]:
-        """All that another job needs to go on."""
+_FIRST_ORDER_SHARE = 0.02
+"""The amplitude of Ψ1 beside a resumed state: so small that Ψ1 gets only the room that is left."""
 
 
 class RestrictedStates:
@@ -146,7 +122,6 @@ class RestrictedStates:
 
         One root begins as their sum. Several begin at random within those bonds.
         """
-        driver = self.driver
 
         def make() -> su2.MPS:
             total = states[0]
@@ -156,10 +131,9 @@ class RestrictedStates:
                 (random,) = self.exported(self._random("RANDOM", 1, random_bond), 1)
                 norm = blocks.overlap(total, total) ** 0.5
                 total = blocks.summed(total, random, _RANDOM_SHARE * (norm or 1.0))
-            mps = tensors.imported(driver, total, nroots, self._restrict, tag)
-            return tensors.with_two_site_centre(driver, mps)
+            return self._from_sites(tag, total, nroots)
 
-        return ranks.shared_state(driver, make)
+        return ranks.shared_state(self.driver, make)
 
     def resumed(self, tag: str, nroots: int) -> su2.MPS:
         """The job's `start`. Any room that its bonds have gained is filled at random."""
@@ -167,6 +141,23 @@ class RestrictedStates:
         assert start is not None
         room = max(self._job.limits.bond_dim - start.bond_dim, 0)
         return self.imported(tag, start.states, nroots, random_bond=room)
+
+    def with_first_order(self, tag: str, first_order: ExportedMPS) -> su2.MPS:
+        """Ψ0 + Ψ1, or else the job's `start` with Ψ1's states in the room that it has gained."""
+        start = self._job.start
+
+        def make() -> su2.MPS:
+            if start is None:
+                total = blocks.summed(self.reference(), first_order, 1.0)
+            else:
+                total = blocks.summed(start.states[0], first_order, _FIRST_ORDER_SHARE)
+            return self._from_sites(tag, truncated(total, self._job.limits.bond_dim), 1)
+
+        return ranks.shared_state(self.driver, make)
+
+    def _from_sites(self, tag: str, sites: ExportedMPS, nroots: int) -> su2.MPS:
+        mps = tensors.imported(self.driver, sites, nroots, self._restrict, tag)
+        return tensors.with_two_site_centre(self.driver, mps)
 
     def exported(self, mps: su2.MPS, nroots: int) -> list[ExportedMPS]:
         return tensors.exported_roots(self.driver, mps, nroots)
@@ -205,38 +196,3 @@ def _keep_counts(states: su2.StateInfo, least: float, most: float) -> None:
         if not least <= states.quanta[i].n <= most:
             states.n_states[i] = 0
     states.collect()
-
-
-def sweep_until_steady(
-    sweeps: Sweeps, job: MultireferenceJob, send: Send[SweepState]
-) -> tuple[SweepState, bool]:
-    """Sweep until two sweeps without noise give one energy. Also return whether they did.
-
-    A job that resumes at the same bond dimension takes up the schedule where it was left.
-    """
-    limits = job.limits
-    last = SweepState(np.array([np.inf]), _FIRST_DISCARDED_WEIGHT, limits.bond_dim, 0, 0.0, [])
-    if job.start is not None and job.start.bond_dim == limits.bond_dim:
-        last = job.start._replace(energies=last.energies)
-    end = last.n_sweeps + limits.max_sweeps
-    n_noisy = min(len(_NOISES), end - 1)
-    for step in range(last.n_sweeps, end):
-        noise = _NOISES[step] if step < n_noisy else 0.0
-        # Solve each step a little better than the truncation, the noise and `tol` can show.
-        squared_residual = max(
-            min(0.1 * last.discarded_weight, 1e-6), 0.01 * noise, 1e-3 * limits.tol
-        )
-        previous = last
-        energies, discarded_weight = sweeps.sweep(noise, squared_residual)
-        is_finite = np.isfinite(energies).all()
-        states = sweeps.states() if job.reports_states and is_finite else []
-        last = SweepState(
-            energies, discarded_weight, limits.bond_dim, step + 1, sweeps.shift, states
-        )
-        send({"content": last})
-        if not is_finite:  # The parent stops at that message.
-            break
-        change = np.abs(energies - previous.energies).max()
-        if step > len(_NOISES) and change < max(limits.tol, 0.1 * discarded_weight):
-            return last, True
-    return last, False

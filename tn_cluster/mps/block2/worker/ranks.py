@@ -149,8 +149,12 @@ def shared_state(driver: DMRGDriver, make: Callable[[], MPS]) -> MPS:
 
 
 def spread(driver: DMRGDriver, mpo: MPO) -> MPO:
-    """Leave each rank the terms of a simplified MPO whose operators it owns."""
-    return mpo if driver.mpi is None else driver.bw.bs.ParallelMPO(mpo, driver.prule)
+    """Leave each rank the terms of a simplified MPO whose operators it owns.
+
+    In this form each term is on one rank. block2's newer `ParallelMPO` repeats some on all, which
+    gives them more weight in the noise. Truncated sweeps then end elsewhere than on one rank.
+    """
+    return mpo if driver.mpi is None else driver.bw.bs.ClassicParallelMPO(mpo, driver.prule)
 
 
 def noise_type(driver: DMRGDriver) -> NoiseTypes:

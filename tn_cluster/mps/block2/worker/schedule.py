@@ -1,0 +1,82 @@
+"""The noise and the precision of each sweep of MRCI or MRPT, and when the sweeps stop."""
+
+from collections.abc import Sequence
+from typing import Protocol
+
+import numpy as np
+
+from tn_cluster.mps.block2.blocks import ExportedMPS
+from tn_cluster.mps.block2.jobs import MultireferenceJob, Send, SweepState
+
+NOISES: Sequence[float] = (1e-4, 1e-4, 1e-5, 1e-6)
+"""The noise of the first sweeps. Later ones have none."""
+
+_FIRST_DISCARDED_WEIGHT = 1e-4
+"""What is assumed until a sweep has measured it."""
+
+
+class Sweeps(Protocol):
+    """The sweeps of one method.
+
+    Attributes
+    ----------
+    shift : float
+        Δ of eq. 10, for the next sweep.
+    noises : sequence of float
+        Those of the first sweeps.
+    """
+
+    shift: float
+    noises: Sequence[float]
+
+    def sweep(self, noise: float, squared_residual: float) -> tuple[np.ndarray, float]:
+        """Sweep once, and return the energies and the discarded weight."""
+
+    def states(self) -> list[ExportedMPS]:
+        """All that another job needs to go on."""
+
+
+def sweep_until_steady(
+    sweeps: Sweeps, job: MultireferenceJob, send: Send[SweepState]
+) -> tuple[SweepState, bool]:
+    """Sweep until the energy is steady without noise. Also return whether it became so.
+
+    A job that resumes at the same bond dimension takes up the schedule where it was left.
+    """
+    limits = job.limits
+    last = SweepState(np.array([np.inf]), _FIRST_DISCARDED_WEIGHT, limits.bond_dim, 0, 0.0, [])
+    if job.start is not None and job.start.bond_dim == limits.bond_dim:
+        last = job.start._replace(energies=last.energies)
+    series = [last.energies] * 2
+    end = last.n_sweeps + limits.max_sweeps
+    n_noisy = min(len(sweeps.noises), end - 1)
+    for step in range(last.n_sweeps, end):
+        noise = sweeps.noises[step] if step < n_noisy else 0.0
+        # Solve each step a little better than the truncation, the noise and `tol` can show.
+        squared_residual = max(
+            min(0.1 * last.discarded_weight, 1e-5), 0.1 * noise, 1e-3 * limits.tol
+        )
+        energies, discarded_weight = sweeps.sweep(noise, squared_residual)
+        is_finite = np.isfinite(energies).all()
+        states = sweeps.states() if job.reports_states and is_finite else []
+        last = SweepState(
+            energies, discarded_weight, limits.bond_dim, step + 1, sweeps.shift, states
+        )
+        send({"content": last})
+        if not is_finite:  # The parent stops at that message.
+            break
+        series.append(energies)
+        if step > len(sweeps.noises) and is_steady(series, max(limits.tol, 0.1 * discarded_weight)):
+            return last, True
+    return last, False
+
+
+def is_steady(series: Sequence[np.ndarray], tol: float) -> bool:
+    """Whether the last sweep's energies are within `tol` of the two sweeps before it.
+
+    One would not do. A sweep begins with the step that the last one ended with, so they give the
+    same energy whenever that step is the lowest. The earlier of the two may have had noise.
+    """
+    earlier, previous, last = series[-3:]
+    is_near_previous = np.abs(last - previous).max() < tol
+    return bool(is_near_previous and np.abs(last - earlier).max() < max(tol, NOISES[-1]))

@@ -17,6 +17,7 @@ from tests.mps.checks import hartree_fock_hydrogens, on_step
 from tests.systems import fci_roots, random_hamiltonian
 from tn_cluster.interfaces.cli import main
 from tn_cluster.mps.block2 import launcher, mailbox
+from tn_cluster.mps.multireference import preparation
 
 TWO_RANKS = "mpirun -n 2 --oversubscribe --bind-to none"
 
@@ -73,6 +74,19 @@ def test_two_ranks_share_the_operators_and_give_the_energy_of_one(method, caplog
     assert method == "mrpt" or two.energy == pytest.approx(exact, abs=1e-7)
     assert all(0.3 < part / whole < 0.7 for part in operator_memory(caplog, 2))
     assert not list(tmp_path.iterdir()) and not processes_in(tmp_path)
+
+
+@pytest.mark.parametrize(
+    ("solve", "options"), [(tnc.mrci, {"variant": "aqcc"}), (tnc.mrpt, {"order": 3})]
+)
+def test_two_ranks_follow_one_through_sweeps_that_cut_much(solve, options, monkeypatch):
+    monkeypatch.setattr(preparation, "_LONG_WAY_TO_EXACT", 0)
+    ham = hartree_fock_hydrogens(8)
+    one = solve(ham, 2, 4, bond_dim=14, tol=1e-4, **options)
+    two = solve(ham, 2, 4, bond_dim=14, tol=1e-4, launcher=TWO_RANKS, **options)
+    assert one.discarded_weight > 1e-5 and two.energy == pytest.approx(one.energy, abs=1e-7)
+    sweeps = [[step.energy for step in result.history] for result in (one, two)]
+    assert sweeps[1] == pytest.approx(sweeps[0], abs=1e-7)
 
 
 def test_a_killed_rank_is_an_error_and_the_run_resumes(tmp_path, caplog, monkeypatch):

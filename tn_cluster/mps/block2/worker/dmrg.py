@@ -22,7 +22,7 @@ from tn_cluster.mps.block2.jobs import (
     SectorRun,
     Send,
 )
-from tn_cluster.mps.block2.worker import ranks
+from tn_cluster.mps.block2.worker import ranks, tensors
 from tn_cluster.mps.block2.worker.scouting import (
     RESOLUTION,
     SectorScout,
@@ -285,9 +285,8 @@ class _SectorSolver:
         self._send({"content": DMRGSweep(self._start.sector, bond_dim, energies, roots)})
 
     def _expectation_values(self, mpo: MPO) -> np.ndarray:
-        driver = self._driver
-        values = [driver.expectation(root, mpo, root) for root in self._sweeps.roots()]
-        return np.array(ranks.from_root(driver, values))
+        roots = self._sweeps.roots()
+        return np.array([tensors.expectation(self._driver, mpo, root) for root in roots])
 
 
 def _squared_residual(error: float, gap: float) -> float:

@@ -56,7 +56,7 @@ class _MRCISweeps:
         elif job.start is not None:
             self._mps = states.resumed("KET", job.nroots)
         elif job.nroots == 1:
-            self._mps = states.imported("KET", [states.reference()], 1, job.limits.bond_dim)
+            self._mps = states.near_reference("KET")
         else:
             self._mps = states.random("KET", job.nroots)
         self.shift = 0.0 if job.start is None else job.start.shift
@@ -102,7 +102,7 @@ class _MRCISweeps:
         states = self._states
         mpo = self._mpo.mpo
         if self._is_shifted:  # Δ P = Δ − Δ P_ref.
-            states.lattice.set_projector(self._mpo, -self.shift)
+            self._mpo.set_projector(-self.shift)
             mpo.const_e = self._job.integrals.constant + self.shift
         environment = states.environment(mpo, self._mps, self._mps, "H", is_cached=True)
         solver = su2.DMRG(environment, block2.VectorUBond([1]), block2.VectorDouble([0]))

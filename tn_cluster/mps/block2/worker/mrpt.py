@@ -9,11 +9,10 @@ from block2 import su2
 
 from tn_cluster.mps.block2.blocks import ExportedMPS
 from tn_cluster.mps.block2.jobs import Message, MRPTAnswer, MRPTJob, Request, Send, SweepState
-from tn_cluster.mps.block2.worker import ranks
 from tn_cluster.mps.block2.worker.multireference import RestrictedStates
 from tn_cluster.mps.block2.worker.schedule import NOISES, sweep_until_steady
 from tn_cluster.mps.block2.worker.steps import StepOutcome, Stepper
-from tn_cluster.mps.block2.worker.tensors import UNLIMITED_BOND
+from tn_cluster.mps.block2.worker.tensors import value_of
 
 _REFERENCE_HEADROOM = 100
 """Bond states beyond those that Ψ0 has, so that the sweeps never truncate it."""
@@ -53,7 +52,7 @@ class _MRPTSweeps:
 
         # 1. The two sides of the equation: A = H0 − E0 + λ P_ref, and V Ψ0.
         zeroth_order = lattice.mpo(job.zeroth_order, with_projector=True)
-        lattice.set_projector(zeroth_order, job.penalty)
+        zeroth_order.set_projector(job.penalty)
         self._v = lattice.mpo(job.perturbation, with_projector=False, same_state=False).mpo
         x = states.random("BRA", 1) if job.start is None else states.resumed("BRA", 1)
         reference = states.imported("KET", [states.reference()])
@@ -107,8 +106,5 @@ class _MRPTSweeps:
 
     def third_order(self) -> float:
         """E3 = ⟨Ψ1|V|Ψ1⟩ (eq. 13)."""
-        x = self._x
-        environment = self._states.environment(self._v, x, x, "V")
-        expectation = su2.Expect(environment, UNLIMITED_BOND, UNLIMITED_BOND)
-        expectation.iprint = 0
-        return ranks.from_root(self._states.driver, float(expectation.solve(False, x.center == 0)))
+        environment = self._states.environment(self._v, self._x, self._x, "V")
+        return value_of(self._states.driver, environment)

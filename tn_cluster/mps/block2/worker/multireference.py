@@ -130,10 +130,16 @@ class RestrictedStates:
             if random_bond:
                 (random,) = self.exported(self._random("RANDOM", 1, random_bond), 1)
                 norm = blocks.overlap(total, total) ** 0.5
-                total = blocks.summed(total, random, _RANDOM_SHARE * (norm or 1.0))
+                sign = np.copysign(1.0, blocks.overlap(total, random))  # A state's own is chance.
+                total = blocks.summed(total, random, sign * _RANDOM_SHARE * (norm or 1.0))
             return self._from_sites(tag, total, nroots)
 
         return ranks.shared_state(self.driver, make)
+
+    def near_reference(self, tag: str) -> su2.MPS:
+        """Ψ0 and a random state. Ψ0 loses its states of no weight, which rounding has chosen."""
+        bond_dim = self._job.limits.bond_dim
+        return self.imported(tag, [truncated(self.reference(), bond_dim)], 1, bond_dim)
 
     def resumed(self, tag: str, nroots: int) -> su2.MPS:
         """The job's `start`. Any room that its bonds have gained is filled at random."""

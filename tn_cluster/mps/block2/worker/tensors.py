@@ -1,7 +1,8 @@
-"""block2's matrix product states as plain arrays, and back.
+"""block2's matrix product states as plain arrays, and back, and their expectation values.
 
 block2 has one set of classes for each symmetry. The driver holds the set in use, in `driver.bw`.
-All ranks call `exported_roots` together. The other functions are for the root alone.
+All ranks call `exported_roots`, `expectation` and `value_of` together. The other functions are for
+the root alone.
 """
 
 from __future__ import annotations
@@ -28,6 +29,8 @@ MPO: TypeAlias = "su2.MPO | sz.MPO"
 MPSInfo: TypeAlias = "su2.MPSInfo | sz.MPSInfo"
 """The labels that each bond of an MPS may have, and the number of states of each."""
 
+Environment: TypeAlias = "su2.MovingEnvironment | sz.MovingEnvironment"
+
 UNLIMITED_BOND = 10**8
 
 _copy_numbers = count()  # Each MPS needs a tag of its own, which names its scratch files.
@@ -50,6 +53,21 @@ def single_roots(driver: DMRGDriver, mps: MPS, nroots: int) -> list[MPS]:
 def with_two_site_centre(driver: DMRGDriver, mps: MPS) -> MPS:
     """Make `mps` ready for two-site sweeps."""
     return driver.adjust_mps(mps, dot=2)[0]
+
+
+def expectation(driver: DMRGDriver, mpo: MPO, mps: MPS) -> float:
+    """⟨mps|mpo|mps⟩. The driver's own takes a short cut that is silently wrong on several ranks."""
+    environment = driver.bw.bs.MovingEnvironment(mpo, mps, mps, "EXPECTATION")
+    environment.delayed_contraction = driver.bw.b.OpNamesSet.normal_ops()
+    environment.init_environments(False)
+    return value_of(driver, environment)
+
+
+def value_of(driver: DMRGDriver, environment: Environment) -> float:
+    """The expectation value whose partial contractions the `environment` holds."""
+    solver = driver.bw.bs.Expect(environment, UNLIMITED_BOND, UNLIMITED_BOND)
+    solver.iprint = 0
+    return ranks.from_root(driver, float(solver.solve(False, environment.center == 0)))
 
 
 def exported_roots(driver: DMRGDriver, mps: MPS, nroots: int) -> list[ExportedMPS]:

@@ -6,8 +6,8 @@ import numpy as np
 
 from tn_cluster.mps.block2.blocks import Blocks, BondMatrix, ExportedMPS, Label, absorbed
 
-_NO_WEIGHT = 1e-15
-"""An eigenvalue of a density matrix is rounding error below this share of the largest."""
+_LEAST_WEIGHT = 1e-10
+"""Below this share of the largest weight, a solver's last errors decide which states there are."""
 
 
 def truncated(mps: Sequence[Blocks], bond_dim: int) -> ExportedMPS:
@@ -49,7 +49,7 @@ def _leading_states(
         matrices[right] = np.vstack([np.vstack(site[key]) for key in keys])
         spectra[right] = np.linalg.eigh(matrices[right] @ right_overlaps[right] @ matrices[right].T)
     falling = np.sort(np.concatenate([weights for weights, _ in spectra.values()]))[::-1]
-    least = max(falling[bond_dim:].max(initial=0.0), _NO_WEIGHT * falling[0])
+    least = max(falling[bond_dim:].max(initial=0.0), _LEAST_WEIGHT * falling[0])
 
     # 2. Its eigenvectors above that weight.
     isometry: Blocks = {}

@@ -23,10 +23,14 @@ _VANISHING_NORM = 1e-20
 
 
 class LatticeMPO(NamedTuple):
-    """An MPO. If it has a term λ P_ref, `Lattice.set_projector` sets λ."""
+    """An MPO. If it has a term λ P_ref, `set_projector` sets λ."""
 
     mpo: su2.MPO
     projector: "su2.SparseMatrix | None"
+
+    def set_projector(self, factor: float) -> None:
+        assert self.projector is not None
+        self.projector.factor = factor
 
 
 class Lattice:
@@ -69,11 +73,6 @@ class Lattice:
         """Whether a site is one of the two large ones."""
         is_inactive = site == 0 and self._is_inactive_large
         return is_inactive or (site == self.n_sites - 1 and self._is_external_large)
-
-    def set_projector(self, mpo: LatticeMPO, factor: float) -> None:
-        """Set the λ of λ P_ref. Every rank has that term, so only the root's may count."""
-        assert mpo.projector is not None
-        mpo.projector.factor = factor if ranks.is_root(self._driver) else 0.0
 
     def mpo(
         self, integrals: PackedIntegrals, *, with_projector: bool, same_state: bool = True

@@ -19,6 +19,10 @@ def add_reference_projector(
     def symbol(name: block2.OpNames) -> su2.OpElement:
         return su2.OpElement(name, block2.SiteIndex(), vacuum)
 
+    # Every rank holds an operator named XL, and would add the term again. H is the root's alone.
+    from_left = su2.OpElement(names.H, block2.SiteIndex((0,), ()), vacuum)
+    from_right = symbol(names.XR)
+
     operators = []
     for site, tensor in enumerate(mpo.tensors):
         identity = tensor.ops[symbol(names.I)]
@@ -33,8 +37,8 @@ def add_reference_projector(
         operator = _part_of(identity, kept_blocks)
         operators.append(operator)
 
-        # An end site's operator must have the name of its channel: XL from the left, or XR.
-        entry = symbol({0: names.XL, last: names.XR}.get(site, names.X))
+        # An end site's operator must have the name of its channel.
+        entry = {0: from_left, last: from_right}.get(site, symbol(names.X))
         tensor.ops[entry] = operator
         if site == 0:
             matrix = _appended(su2.SymbolicRowVector, tensor.lmat, entry)
@@ -47,12 +51,10 @@ def add_reference_projector(
 
     for site in range(last):
         channels = mpo.left_operator_names[site]
-        mpo.left_operator_names[site] = _appended(su2.SymbolicRowVector, channels, symbol(names.XL))
+        mpo.left_operator_names[site] = _appended(su2.SymbolicRowVector, channels, from_left)
     for site in range(1, last + 1):
         channels = mpo.right_operator_names[site]
-        mpo.right_operator_names[site] = _appended(
-            su2.SymbolicColumnVector, channels, symbol(names.XR)
-        )
+        mpo.right_operator_names[site] = _appended(su2.SymbolicColumnVector, channels, from_right)
     return operators[0]
 
 

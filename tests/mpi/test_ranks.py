@@ -14,6 +14,7 @@ from pyscf import gto
 
 import tn_cluster as tnc
 from tests.mps.checks import hartree_fock_hydrogens, on_step
+from tests.mps.multireference.test_multireference import Masked
 from tests.systems import fci_roots, random_hamiltonian
 from tn_cluster.interfaces.cli import main
 from tn_cluster.mps.block2 import launcher, mailbox
@@ -87,6 +88,13 @@ def test_two_ranks_follow_one_through_sweeps_that_cut_much(solve, options, monke
     assert one.discarded_weight > 1e-5 and two.energy == pytest.approx(one.energy, abs=1e-7)
     sweeps = [[step.energy for step in result.history] for result in (one, two)]
     assert sweeps[1] == pytest.approx(sweeps[0], abs=1e-7)
+
+
+def test_an_open_shell_with_a_large_inactive_site_is_right_on_two_ranks():
+    twin = Masked((3, 4), 2, 2)
+    first_order = twin.first_order(twin.matrix)
+    result = tnc.mrpt(twin.ham, 2, 2, variant="lccm", launcher=TWO_RANKS)
+    assert result.e_pt2 == pytest.approx(first_order @ twin.matrix @ twin.start, abs=1e-7)
 
 
 def test_a_killed_rank_is_an_error_and_the_run_resumes(tmp_path, caplog, monkeypatch):

@@ -151,10 +151,16 @@ def shared_state(driver: DMRGDriver, make: Callable[[], MPS]) -> MPS:
 def spread(driver: DMRGDriver, mpo: MPO) -> MPO:
     """Leave each rank the terms of a simplified MPO whose operators it owns.
 
-    In this form each term is on one rank. block2's newer `ParallelMPO` repeats some on all, which
-    gives them more weight in the noise. Truncated sweeps then end elsewhere than on one rank.
+    In block2's classic form each term is on one rank, so the noise is that of a single process. Its
+    newer form repeats some terms on all ranks, and truncated sweeps then take another way.
     """
-    return mpo if driver.mpi is None else driver.bw.bs.ClassicParallelMPO(mpo, driver.prule)
+    if driver.mpi is None:
+        return mpo
+    # With a spin on the first bond, the classic form must send the first site's operators to the
+    # other ranks. Sparse ones never arrive, and there is no error.
+    sends_sparse_operators = driver.left_vacuum != driver.vacuum and mpo.sparse_form[0] == "S"
+    form = driver.bw.bs.ParallelMPO if sends_sparse_operators else driver.bw.bs.ClassicParallelMPO
+    return form(mpo, driver.prule)
 
 
 def noise_type(driver: DMRGDriver) -> NoiseTypes:

@@ -10,11 +10,12 @@ import tn_cluster as tnc
 from tests.mps.checks import hartree_fock_hydrogens
 from tests.mps.multireference.test_multireference import Masked, water
 from tn_cluster.mps.block2 import blocks, child
+from tn_cluster.mps.block2.cost import expected_cost
 from tn_cluster.mps.block2.jobs import ExcitationSpace, MultireferenceJob, SweepLimits
 from tn_cluster.mps.block2.worker.schedule import NOISES, sweep_until_steady
 from tn_cluster.mps.block2.worker.truncation import truncated
+from tn_cluster.mps.long_runs import resources
 from tn_cluster.mps.multireference import active_space, preparation
-from tn_cluster.orbitals.ordering import fiedler_order
 
 
 @pytest.fixture
@@ -49,6 +50,7 @@ def test_first_order_states_fill_the_room_of_a_larger_bond(always_first_order, t
     rough = tnc.mrci(water(), bond_dim=12, tol=1e-3, **options)
     grown = tnc.mrci(water(), bond_dim=200, **options)
     assert "at bond 12" in caplog.text and "first-order start" in stages(grown)
+    assert "for a first-order start, expects" in caplog.text
     assert rough.energy > grown.energy + 1e-3
     assert grown.energy == pytest.approx(-76.12001228, abs=1e-6)  # Brute force.
 
@@ -63,6 +65,21 @@ def test_a_first_order_state_that_diverges_is_not_used(monkeypatch):
     assert "first-order start" in stages(tried)
     sweeps = [step.energy for step in tried.history if step.stage == "cisd"]
     assert sweeps == pytest.approx([step.energy for step in plain.history[1:]], abs=1e-10)
+
+
+def test_a_run_without_room_for_the_start_says_so_and_goes_on(
+    always_first_order, monkeypatch, caplog
+):
+    def with_huge_start(space, operators, *others):
+        cost = expected_cost(space, operators, *others)
+        return cost._replace(files=1e18) if len(operators) == 2 else cost
+
+    monkeypatch.setattr(resources, "expected_cost", with_huge_start)
+    caplog.set_level(logging.INFO, "tn_cluster")
+    twin = Masked((2, 2), 1, 2)
+    result = tnc.mrci(twin.ham, 1, 2)
+    assert "no room for a first-order start" in caplog.text
+    assert result.energy == pytest.approx(twin.roots(twin.matrix, 2)[0][0], abs=1e-8)
 
 
 def random_chain(seed, bond):
@@ -126,7 +143,8 @@ class ScriptedSweeps:
 
 
 @pytest.mark.quick
-def test_two_sweeps_that_share_their_lowest_step_are_not_steady():
+@pytest.mark.parametrize("fall", [0.1, 1e-7])
+def test_two_sweeps_that_share_their_lowest_step_are_not_steady(fall):
     space = ExcitationSpace(
         orbsym=[0, 0],
         inactive=0,
@@ -137,26 +155,31 @@ def test_two_sweeps_that_share_their_lowest_step_are_not_steady():
         twos=0,
         irrep=0,
     )
-    job = MultireferenceJob(space=space, references=[], e_ref=0.0, limits=SweepLimits(9, 1e-6, 40))
-    falling_at_one_end = np.repeat([-1.0, -1.1, -1.2, -1.3, -1.4, -1.4], 2)
+    job = MultireferenceJob(space=space, references=[], e_ref=0.0, limits=SweepLimits(9, 1e-9, 40))
+    falling_at_one_end = np.repeat([0.0, -0.5, *(-1 - fall * np.array([0, 1, 2, 3, 3]))], 2)
     last, converged = sweep_until_steady(ScriptedSweeps(falling_at_one_end), job, lambda _: None)
-    assert converged and last.energies == pytest.approx([-1.4])
+    assert converged and last.energies == pytest.approx([-1 - 3 * fall], abs=1e-12)
 
 
-def test_each_bonding_orbital_stands_beside_its_antibonding_one():
+@pytest.mark.quick
+def test_each_bonding_orbital_stands_beside_its_antibonding_one_whatever_the_rounding():
     mol = gto.M(atom="N 0 0 0; N 0 0 1.6", basis="sto-3g", symmetry="D2h", verbose=0)
-    result = tnc.mrci(mol.RHF().run().CASCI(6, 6), frozen=2, bond_dim=30, tol=1e-3)
-    irreps = [result.hamiltonian.orbsym[p] for (p,) in result.clusters[1:]]
+    ham = tnc.Hamiltonian.from_pyscf(mol.RHF().run(), frozen=4)
+    order = active_space._site_order(ham)
+    irreps = [ham.orbsym[p] for p in order]
     pairs = sorted(sorted(pair) for pair in zip(irreps[::2], irreps[1::2], strict=True))
     assert pairs == [[0, 5], [2, 7], [3, 6]]  # σ σ*, πx* πx and πy* πy.
+    for scales in 1 + 1e-15 * np.random.default_rng(0).normal(size=(10, ham.norb)):
+        eri = np.einsum("pqrs,p,q,r,s->pqrs", ham.eri, *[scales] * 4)
+        assert active_space._site_order(tnc.Hamiltonian(ham.h1, eri, nelec=6)) == order
 
 
-def test_a_checkpoint_in_fiedler_order_goes_on_in_it(tmp_path, monkeypatch):
+def test_a_checkpoint_goes_on_in_its_own_order(tmp_path, monkeypatch):
     ham = hartree_fock_hydrogens(6)
     options = {"checkpoint": tmp_path / "run.h5", "bond_dim": 30, "tol": 1e-3}
     with monkeypatch.context() as patch:
-        patch.setattr(active_space, "_site_order", lambda ham, _: fiedler_order(ham).tolist())
+        patch.setattr(active_space, "_site_order", lambda _: [4, 0, 3, 1, 2])
         first = tnc.mrci(ham, 0, 5, **options)
-    monkeypatch.setattr(active_space, "banded_order", lambda _: pytest.fail("another order"))
     monkeypatch.setattr(child, "run", lambda *_: pytest.fail("block2 was started"))
-    assert tnc.mrci(ham, 0, 5, **options).energy == first.energy
+    again = tnc.mrci(ham, 0, 5, **options)
+    assert again.energy == first.energy and again.clusters[:2] == ((4,), (0,))

@@ -1,5 +1,6 @@
 """Say what a run of `mrci` or `mrpt` will take, choose what goes to disk, or refuse the run."""
 
+import copy
 import shutil
 from collections.abc import Sequence
 from operator import attrgetter
@@ -38,6 +39,12 @@ class Resources:
         self._placement = placement
         self._operators = operators
         self._bond_dim = bond_dim
+
+    def with_operators(self, operators: Sequence[Operator]) -> "Resources":
+        """The same ranks and bond dimension, for a job with other MPOs."""
+        other = copy.copy(self)
+        other._operators = operators
+        return other
 
     def plan(self, space: ExcitationSpace, nroots: int) -> Plan:
         """Keep in memory as much as fits. A job that does not fit even so is refused."""

@@ -4,6 +4,7 @@ It holds the reference states, and for each job and bond dimension the last swee
 one file serves a whole series of bond dimensions, and a run loses nothing that another has found.
 """
 
+import json
 import os
 import zlib
 from collections.abc import Callable, Mapping
@@ -22,6 +23,8 @@ Answer = TypeVar("Answer", bound=MultireferenceAnswer)
 
 _SAME_REFERENCE = 1e-9
 """In hartree. An answer stands only for a reference whose energy is this close to its own."""
+
+_BEFORE_ORDER = ", order "
 
 _STATE_LISTS = ("states", "roots", "references")
 """The fields that are lists of states. `first_order` is one state."""
@@ -42,9 +45,11 @@ class SavedWork:
     def is_kept(self) -> bool:
         return self._path is not None
 
-    def has_order(self, order: list[int]) -> bool:
-        """Whether a saved reference has its orbitals in this order."""
-        return any(key.endswith(_in_order("", order)) for key in self._saved["references"])
+    @property
+    def order(self) -> list[int] | None:
+        """The active orbitals along the saved references, if there are any."""
+        key = next(iter(self._saved["references"]), None)
+        return None if key is None else json.loads(key.rpartition(_BEFORE_ORDER)[2])
 
     def reference(
         self, key: str, order: list[int], solve: Callable[[Path | None], DMRGResult]
@@ -53,7 +58,7 @@ class SavedWork:
         if self._path is None:
             return solve(None)
         references = self._saved["references"]
-        key = _in_order(key, order)
+        key = f"{key}{_BEFORE_ORDER}{order}"
         if key not in references:
             number = zlib.crc32(f"{self._settings} {key}".encode())
             unfinished = Path(f"{os.fspath(self._path)}.reference-{number:08x}")
@@ -100,10 +105,6 @@ class SavedWork:
 
     def _write(self) -> None:
         self._file.write(lambda: self._saved, always=True)
-
-
-def _in_order(key: str, order: list[int]) -> str:
-    return f"{key}, order {order}"
 
 
 def _mapped(values: Mapping[str, Any], convert: Callable[[Any], object]) -> dict[str, Any]:

@@ -21,7 +21,7 @@ from tn_cluster.mps.placement import Placement
 from tn_cluster.mps.result import DMRGResult
 from tn_cluster.network.measure.observables import rdm1, to_fci
 from tn_cluster.network.states.forms import PlainState
-from tn_cluster.orbitals.ordering import banded_order, fiedler_order, interaction_weights
+from tn_cluster.orbitals.ordering import banded_order, interaction_weights
 from tn_cluster.runtime.errors import InputError
 from tn_cluster.runtime.results.labels import StateLabel
 
@@ -118,7 +118,7 @@ class ActiveSpaceSolver:
         self.ham = ham
         self._placement = placement
         self._saved = saved
-        self.order = _site_order(ham, saved)
+        self.order = saved.order or _site_order(ham)
         self._bond_dim = bond_dim
         self._labelled = ham if ham.orbsym else with_point_group(ham, PointGroup.of(None, orbsym))
         self._solved: dict[Target, list[ReferenceState]] = {}
@@ -234,11 +234,11 @@ class ActiveSpaceSolver:
         return StateLabel(target.spin, result.wfnsyms[root])
 
 
-def _site_order(ham: Hamiltonian, saved: SavedWork) -> list[int]:
+def _site_order(ham: Hamiltonian) -> list[int]:
     """An order that keeps each bonding orbital beside its antibonding one.
 
-    The paper's Fiedler order parts Cr2's δ from δ*, which takes several times the bond dimension.
-    A checkpoint that was begun in that order goes on in it.
+    The paper's Fiedler order parts Cr2's δ from δ*. Symmetry makes several orders equally good, so
+    the weights are rounded, or their last digits would choose.
     """
-    fiedler = fiedler_order(ham).tolist()
-    return fiedler if saved.has_order(fiedler) else banded_order(interaction_weights(ham)).tolist()
+    weights = interaction_weights(ham)
+    return banded_order(np.round(weights / (weights.max() or 1.0), 11)).tolist()

@@ -189,6 +189,7 @@ def mrci(
             ref_bond_dim=ref_bond_dim,
             min_occupation=min_occupation,
             placement=placement,
+            is_ci=True,
         )
         prepared = prepare(ham, spaces, wanted, method, saved, progress)
         problem = prepared.problem

@@ -9,9 +9,9 @@ from typing import TYPE_CHECKING, NamedTuple
 import numpy as np
 
 from tn_cluster.hamiltonian import Hamiltonian
-from tn_cluster.mps.block2.blocks import ExportedMPS
+from tn_cluster.mps.block2.blocks import ExportedMPS, overlap
 from tn_cluster.mps.block2.cost import Operator, exact_bond
-from tn_cluster.mps.block2.jobs import MRCIJob, MRPTAnswer, SweepLimits
+from tn_cluster.mps.block2.jobs import ExcitationSpace, MRCIJob, MRPTAnswer, SweepLimits
 from tn_cluster.mps.long_runs.resources import Resources
 from tn_cluster.mps.long_runs.resume import SavedWork
 from tn_cluster.mps.multireference import natural
@@ -26,7 +26,7 @@ from tn_cluster.mps.multireference.runs import JobRunner, first_order_doubts
 from tn_cluster.mps.multireference.spaces import OrbitalSpaces
 from tn_cluster.mps.multireference.zeroth_order import MRPT_RANK, mrpt_job, operator_kinds
 from tn_cluster.mps.placement import Placement
-from tn_cluster.runtime.errors import InputError, MemoryBudgetError
+from tn_cluster.runtime.errors import InputError, MemoryBudgetError, SolverError
 from tn_cluster.runtime.results.progress import Progress
 
 if TYPE_CHECKING:
@@ -40,6 +40,9 @@ _LONG_WAY_TO_EXACT = 5_000
 
 _START_SWEEPS = 3
 
+_MOST_START_WEIGHT = 2.0
+"""A Ψ1 with a larger squared norm is no correction to Ψ0."""
+
 
 class Method(NamedTuple):
     """What the preparation must know of a call. The arguments are those of `mrci`, once checked."""
@@ -52,6 +55,7 @@ class Method(NamedTuple):
     ref_bond_dim: int | None
     min_occupation: float | None
     placement: Placement
+    is_ci: bool = False
 
 
 class Prepared(NamedTuple):
@@ -82,6 +86,10 @@ def prepare(
     def expect(spaces: OrbitalSpaces) -> None:
         space = spaces.excitation_space(method.rank, method.large_sites, wanted.spin)
         progress.note(resources.described(resources.plan(space, wanted.nroots or 1)))
+        start = _start_resources(space, runner) if method.is_ci else None
+        if start is not None:
+            plan = start.plan(replace(space, rank=MRPT_RANK), nroots=1)
+            progress.note(f"for a first-order start, {start.described(plan)}")
 
     def solve(bond_dim: int) -> MultireferenceProblem:
         ref_bond_dim = method.ref_bond_dim
@@ -127,24 +135,36 @@ def prepare(
 def first_order_start(
     problem: MultireferenceProblem, reference: ReferenceState, job: MRCIJob, runner: JobRunner
 ) -> ExportedMPS | None:
-    """A rough Ψ1 of NEVPT2, or None if it would not pay, does not fit in memory, or diverges.
+    """A rough Ψ1 of NEVPT2, or None if it would not pay, has no room, or meets an intruder.
 
     From Ψ0 alone, a sweep finds only a few more of the excitations that span a long MPS. So the
     energy creeps, and can look converged far above its minimum. Ψ1 has them all.
     """
-    if exact_bond(job.space) < _LONG_WAY_TO_EXACT:
+    resources = _start_resources(job.space, runner)
+    if resources is None:
         return None
     limits = SweepLimits(job.limits.bond_dim, tol=1e-3, max_sweeps=_START_SWEEPS)
     pt_job = mrpt_job(problem, reference, "nevpt", 2, limits, job.space.large_sites)
-    resources = Resources(runner.placement, operator_kinds("nevpt", 2), limits.bond_dim)
     unsaved = SavedWork(None, "mrpt", {})
     pt_runner = replace(runner, variant="first-order start", resources=resources, saved=unsaved)
-    try:
-        answer = pt_runner.mrpt(pt_job, key="")
-    except MemoryBudgetError:
-        runner.progress.note("has no memory for a first-order start, and will need more sweeps")
+    answer = pt_runner.mrpt(pt_job, key="")
+    if answer.e_pt2 >= 0 or overlap(answer.first_order, answer.first_order) > _MOST_START_WEIGHT:
+        runner.progress.note("goes without its first-order start, which meets an intruder")
         return None
-    return None if first_order_doubts(answer) else answer.first_order
+    return answer.first_order
+
+
+def _start_resources(space: ExcitationSpace, runner: JobRunner) -> Resources | None:
+    """Those of a first-order start, if one would pay and there is room for it."""
+    if exact_bond(space) < _LONG_WAY_TO_EXACT:
+        return None
+    resources = runner.resources.with_operators(operator_kinds("nevpt", 2))
+    try:
+        resources.plan(replace(space, rank=MRPT_RANK), nroots=1)
+    except (MemoryBudgetError, SolverError) as error:
+        runner.progress.note(f"has no room for a first-order start. {error}")
+        return None
+    return resources
 
 
 def _nevpt2(problem: MultireferenceProblem, runner: JobRunner) -> list[MRPTAnswer]:

@@ -39,15 +39,16 @@ class Sweeps(Protocol):
 def sweep_until_steady(
     sweeps: Sweeps, job: MultireferenceJob, send: Send[SweepState]
 ) -> tuple[SweepState, bool]:
-    """Sweep until the energy is steady without noise. Also return whether it became so.
+    """Sweep until three sweeps give one energy, two of them without noise. Also say if they did.
 
     A job that resumes at the same bond dimension takes up the schedule where it was left.
     """
     limits = job.limits
-    last = SweepState(np.array([np.inf]), _FIRST_DISCARDED_WEIGHT, limits.bond_dim, 0, 0.0, [])
+    unknown = np.array([np.inf])
+    last = SweepState(unknown, _FIRST_DISCARDED_WEIGHT, limits.bond_dim, 0, 0.0, [])
     if job.start is not None and job.start.bond_dim == limits.bond_dim:
-        last = job.start._replace(energies=last.energies)
-    series = [last.energies] * 2
+        last = job.start
+    earlier, previous = unknown, last.energies
     end = last.n_sweeps + limits.max_sweeps
     n_noisy = min(len(sweeps.noises), end - 1)
     for step in range(last.n_sweeps, end):
@@ -65,18 +66,12 @@ def sweep_until_steady(
         send({"content": last})
         if not is_finite:  # The parent stops at that message.
             break
-        series.append(energies)
-        if step > len(sweeps.noises) and is_steady(series, max(limits.tol, 0.1 * discarded_weight)):
+        # Two sweeps that agree would not do. They share a step, which may be the lowest of both.
+        tol = max(limits.tol, 0.1 * discarded_weight)
+        earlier_noise = sweeps.noises[-1] if step == len(sweeps.noises) + 1 else 0.0
+        is_near_previous = np.abs(energies - previous).max() < tol
+        is_near_earlier = np.abs(energies - earlier).max() < max(tol, earlier_noise)
+        if step > len(sweeps.noises) and is_near_previous and is_near_earlier:
             return last, True
+        earlier, previous = previous, energies
     return last, False
-
-
-def is_steady(series: Sequence[np.ndarray], tol: float) -> bool:
-    """Whether the last sweep's energies are within `tol` of the two sweeps before it.
-
-    One would not do. A sweep begins with the step that the last one ended with, so they give the
-    same energy whenever that step is the lowest. The earlier of the two may have had noise.
-    """
-    earlier, previous, last = series[-3:]
-    is_near_previous = np.abs(last - previous).max() < tol
-    return bool(is_near_previous and np.abs(last - earlier).max() < max(tol, NOISES[-1]))

@@ -21,10 +21,15 @@ ROUNDING = 2e-12  # Of a total energy of up to a few thousand hartree.
 def errors(ham: tnc.Hamiltonian, base: str) -> tuple[float, float]:
     """The true error, and the bound."""
     result = tnc.mbe_fci(ham, base, max_order=4)
-    same_tuples = iter([*result._members[1:], []])
+    same_tuples = iter(result._members[1:])
+    last_order = len(result._members) - 1
     with (
         mock.patch.object(accuracy, "tolerances", lambda *_: accuracy.Tolerances(1e-14, 1e-14)),
         mock.patch("tn_cluster.mbe.mbe.screened_children", lambda *_: next(same_tuples)),
+        mock.patch(
+            "tn_cluster.mbe.mbe.is_last_order",
+            lambda order, *_: order.tuples.shape[1] == last_order,
+        ),
     ):
         tight = tnc.mbe_fci(ham, base, max_order=4)
     assert result.solver_error is not None

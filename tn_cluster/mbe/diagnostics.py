@@ -1,6 +1,8 @@
 """Whether the expansion is on the wanted state, and whether it can be trusted there."""
 
 import warnings
+from collections.abc import Sequence
+from math import comb
 
 import numpy as np
 
@@ -9,6 +11,7 @@ from tn_cluster.hamiltonian.point_group import LINEAR
 from tn_cluster.mbe.accuracy import LARGEST_SOLVER_ERROR
 from tn_cluster.mbe.base import smallest_gap
 from tn_cluster.mbe.inputs import MBEInputs, wrong_irrep_error
+from tn_cluster.mbe.orders import Order
 from tn_cluster.mbe.problem import MBEProblem, ObjectTuple
 from tn_cluster.mbe.survey import DISTINCT, SMALLEST_WEIGHT, Survey, survey_low_states
 from tn_cluster.runtime.errors import ConvergenceWarning
@@ -62,6 +65,25 @@ class Diagnostics:
         """Warn if the errors of the tuples can add up to more than the method's accuracy."""
         if error > LARGEST_SOLVER_ERROR:
             doubt = f"the weights of its tuples can amplify their errors to {error:.1e} Eh"
+            self._warn([doubt])
+
+    def check_screening(self, orders: Sequence[Order], is_negligible: bool) -> None:
+        """Warn if tuples were screened away, and all the electrons have one spin.
+
+        No pair can then enter one orbital. So symmetry makes many increments vanish, although those
+        of their supersets do not. `is_negligible` tells whether `tol` ended the expansion.
+        """
+        problem = self._problem
+        n_alpha, n_beta = problem.nelec
+        n_exact_in_base = 2 if problem.base.startswith("ccsd") else 1
+        if n_beta or n_alpha <= n_exact_in_base:
+            return
+        counts = [len(order.tuples) for order in orders] + ([] if is_negligible else [0])
+        if any(count < comb(len(problem.objects), k) for k, count in enumerate(counts)):
+            doubt = (
+                "all its electrons have one spin, and the screening can then drop large increments "
+                "(give screening=0, or freeze fewer orbitals)"
+            )
             self._warn([doubt])
 
     def check_end(self, energy: float) -> None:

@@ -15,7 +15,7 @@ from tn_cluster.mbe.packs.layout import pack_bytes
 from tn_cluster.mbe.problem import MBEProblem, ObjectTuple
 from tn_cluster.mbe.screening import MBEScreening
 from tn_cluster.mbe.tuple_solver import BatchSolution, TupleSettings, solve_batch
-from tn_cluster.runtime.errors import SolverError
+from tn_cluster.runtime.errors import InputError, SolverError
 from tn_cluster.runtime.machine import executors, memory
 from tn_cluster.runtime.machine.threads import thread_count
 from tn_cluster.runtime.results.progress import Progress
@@ -27,6 +27,8 @@ _BATCHES_PER_WORKER = 8
 
 _STRAYS_KEPT = 3
 _WEIGHT_TOLERANCE = 1e-7  # Of the energy at order 0, where only the reference's weight is wanted.
+
+_SAME_DIPOLE = 1e-5  # In atomic units.
 
 
 class RunState(TypedDict):
@@ -95,6 +97,8 @@ class Engine:
         run = self._run
         order = tuples.shape[1]
         finished = [Order(*fields) for fields in run["orders"]]
+        if order == 0 and finished and self._problem.n_quantities > 1:
+            self._require_same_dipole(finished[0])
         if order < len(finished):
             return finished[order]
 
@@ -124,6 +128,15 @@ class Engine:
         run.update({"orders": [*run["orders"], (tuples, increments)], "values": None})
         self._save(always=True)
         return Order(tuples, increments)
+
+    def _require_same_dipole(self, saved: Order) -> None:
+        """Solve order 0 again. A molecule that is moved or turned keeps its other integrals."""
+        ((_, solution),) = self._solutions(saved.tuples, np.full_like(saved.increments, np.nan))
+        if not np.allclose(solution.values, saved.increments, rtol=0, atol=_SAME_DIPOLE):
+            raise InputError(
+                "The checkpoint has the dipole moment of a molecule that lies elsewhere, or is "
+                "turned; name another file, or delete it."
+            )
 
     def _solutions(
         self, tuples: np.ndarray, values: np.ndarray

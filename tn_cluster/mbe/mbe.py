@@ -16,7 +16,12 @@ from tn_cluster.mbe.natural_orbitals import natural_orbitals
 from tn_cluster.mbe.orders import ORDER_ZERO, Order
 from tn_cluster.mbe.problem import MBEProblem
 from tn_cluster.mbe.result import MBEResult
-from tn_cluster.mbe.screening import INITIAL_THRESHOLD, UNSCREENED_ORDERS, screened_children
+from tn_cluster.mbe.screening import (
+    INITIAL_THRESHOLD,
+    UNSCREENED_ORDERS,
+    is_last_order,
+    screened_children,
+)
 from tn_cluster.runtime.errors import ConvergenceWarning
 from tn_cluster.runtime.machine.threads import threaded
 from tn_cluster.runtime.results.progress import Progress
@@ -158,6 +163,7 @@ def mbe_fci(
 
         orders: list[Order] = []
         tuples = ORDER_ZERO
+        n_objects = len(inputs.objects)
         with Engine(problem, inputs.screening, run, inputs.executor, store, progress) as engine:
             for k in itertools.count():
                 # 3. Solve each tuple of order k, and subtract its subsets' increments (eq. 2).
@@ -169,19 +175,20 @@ def mbe_fci(
                 energy += order.energy
                 progress.record(f"order {k}", energy)
 
-                # 5. Screen the tuples of the next order (eqs. 3 to 5).
-                tuples = screened_children(order, inputs.screening, len(inputs.objects))
+                # 5. Stop, or screen the tuples of the next order (eqs. 3 to 5).
                 is_negligible = k > UNSCREENED_ORDERS and abs(order.energy) < inputs.tol
-                converged = not len(tuples) or is_negligible
+                converged = is_negligible or is_last_order(order, inputs.screening, n_objects)
                 if converged or k == inputs.max_order:
                     break
+                tuples = screened_children(order, inputs.screening, n_objects)
 
     # 6. Bound what the tuples' solvers leave in the sum.
     members = tuple(order.tuples for order in orders)
-    solver_error = error_of_sum(members, engine.errors, len(inputs.objects))
+    solver_error = error_of_sum(members, engine.errors, n_objects)
     diagnostics.check_solver_error(solver_error)
 
     if converged:
+        diagnostics.check_screening(orders, is_negligible)
         diagnostics.check_end(energy)
     else:
         warnings.warn(

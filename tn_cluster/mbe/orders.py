@@ -4,7 +4,7 @@ Tuples are the rows of an array of 16-bit object numbers, so that millions fit i
 rises, and the rows are in lexicographic order.
 """
 
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
 from itertools import combinations
 from math import comb
 from typing import NamedTuple
@@ -78,11 +78,32 @@ def children(parents: np.ndarray, is_significant: np.ndarray, n_objects: int) ->
     among the `parents` was screened away before, and is not significant.
     """
     k = parents.shape[1]
+    survivors = [np.empty((0, k + 1), np.uint16)]
+    survivors += _batches_of_children(parents, is_significant, n_objects)
+    n_children = sum(map(len, survivors))
+    bytes_each = 4 * k + 60  # Two copies of the row, then its values, increments and codes.
+    memory.require(
+        n_children * bytes_each,
+        f"The {n_children:,} tuples of order {k + 1}",
+        "Raise relaxation.",
+    )
+    return np.concatenate(survivors)
+
+
+def has_children(parents: np.ndarray, is_significant: np.ndarray, n_objects: int) -> bool:
+    """Tell whether `children` would find any, without the memory for them all."""
+    return any(map(len, _batches_of_children(parents, is_significant, n_objects)))
+
+
+def _batches_of_children(
+    parents: np.ndarray, is_significant: np.ndarray, n_objects: int
+) -> Iterator[np.ndarray]:
+    k = parents.shape[1]
     if k == 0:
-        return np.arange(n_objects, dtype=np.uint16)[:, None]
+        yield np.arange(n_objects, dtype=np.uint16)[:, None]
+        return
     # The last entry is above every code, so that no search runs off the end.
     significant = np.append(_codes(parents[is_significant], n_objects), 1)
-    survivors = [np.empty((0, k + 1), np.uint16)]
     batch_size = _CANDIDATES_AT_ONCE // n_objects + 1
     for first in range(0, len(parents), batch_size):
         batch = parents[first : first + batch_size]
@@ -92,15 +113,7 @@ def children(parents: np.ndarray, is_significant: np.ndarray, n_objects: int) ->
             subsets = _codes(np.delete(candidates, dropped, axis=1), n_objects)
             nearest = significant[np.searchsorted(significant, subsets)]
             candidates = candidates[nearest == subsets]
-        survivors.append(candidates)
-    n_children = sum(map(len, survivors))
-    bytes_each = 4 * k + 60  # Two copies of the row, then its values, increments and codes.
-    memory.require(
-        n_children * bytes_each,
-        f"The {n_children:,} tuples of order {k + 1}",
-        "Raise relaxation.",
-    )
-    return np.concatenate(survivors)
+        yield candidates
 
 
 def _codes(tuples: np.ndarray, n_objects: int) -> np.ndarray:

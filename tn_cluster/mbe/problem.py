@@ -61,7 +61,7 @@ class MBEProblem:
             e_hf=reference_energy(ham.h1, fock_matrix, nelec),
             nelec=nelec,
             orbsym=orbsym,
-            base=inputs.base,
+            base=_base_of_tuples(inputs),
             reference=inputs.reference,
             objects=inputs.objects,
             dipole=rotation.T @ dipole @ rotation,
@@ -134,3 +134,9 @@ class MBEProblem:
     def integrals(self, orbitals: list[int]) -> tuple[np.ndarray, np.ndarray]:
         """Cut h1 and (pq|rs) down to some of the orbitals."""
         return self.h1[np.ix_(orbitals, orbitals)], self.eri.among(orbitals)
+
+
+def _base_of_tuples(inputs: MBEInputs) -> str:
+    """That of the whole system, which gets no (T) from PySCF if it has no virtual orbital."""
+    has_virtuals = max(inputs.ham.nelec) < inputs.ham.norb
+    return "ccsd" if inputs.base == "ccsd(t)" and not has_virtuals else inputs.base

@@ -10,7 +10,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from tn_cluster.mbe.orders import Order, children
+from tn_cluster.mbe.orders import Order, children, has_children
 
 INITIAL_THRESHOLD = 1e-10
 """The paper's T_init, in hartree. Smaller increments are the solvers' noise."""
@@ -35,12 +35,19 @@ class MBEScreening(NamedTuple):
 
 def screened_children(parents: Order, screening: MBEScreening, n_objects: int) -> np.ndarray:
     """List the tuples of the next order that survive the screening, as rows of objects."""
+    return children(parents.tuples, _significant(parents, screening), n_objects)  # Eq. 3.
+
+
+def is_last_order(parents: Order, screening: MBEScreening, n_objects: int) -> bool:
+    """Tell whether no tuple of the next order survives."""
+    return not has_children(parents.tuples, _significant(parents, screening), n_objects)
+
+
+def _significant(parents: Order, screening: MBEScreening) -> np.ndarray:
     k = parents.tuples.shape[1]
     if k < UNSCREENED_ORDERS or not screening.initial_threshold:
-        is_significant = np.ones(len(parents.tuples), bool)
-    else:
-        is_significant = _magnitudes(parents.increments) > screening.threshold(k)  # Eq. 4.
-    return children(parents.tuples, is_significant, n_objects)  # Eq. 3.
+        return np.ones(len(parents.tuples), bool)
+    return _magnitudes(parents.increments) > screening.threshold(k)  # Eq. 4.
 
 
 def _magnitudes(increments: np.ndarray) -> np.ndarray:

@@ -29,6 +29,9 @@ DISTINCT = 1e-3
 _SPACE_SIZES = (2_000, 15_000, 130_000)
 """The most determinants in each of the growing spaces."""
 
+_MOST_ORBITALS = 62
+"""A string is a signed 64-bit mask."""
+
 _MARGIN = 0.1
 """How far another state may fall in the whole space, beyond the correlation still left out."""
 
@@ -119,7 +122,7 @@ def _growing_virtuals(problem: MBEProblem) -> Iterator[list[int]]:
     n_fixed = n_alpha + len(problem.reference)
     sizes = [
         comb(n_fixed + n_added, n_alpha) * comb(n_fixed + n_added, n_beta)
-        for n_added in range(1, len(ranked) + 1)
+        for n_added in range(1, min(len(ranked), _MOST_ORBITALS - n_fixed) + 1)
     ]
     n_that_fit = [sum(size <= limit for size in sizes) for limit in _SPACE_SIZES]
     for n_added in sorted({max(n, 1) for n in n_that_fit}):

@@ -35,7 +35,7 @@ if TYPE_CHECKING:
 _NEVPT2_LIMITS = SweepLimits(bond_dim=200, tol=1e-6, max_sweeps=40)
 """Fixed, so that runs at any `bond_dim` get the same natural orbitals, and can be extrapolated."""
 
-_LONG_WAY_TO_EXACT = 5_000
+_LONG_WAY_TO_EXACT = 10_000
 """MRCI gets a first-order start if an exact state has more multiplets than this on a bond."""
 
 _START_SWEEPS = 3

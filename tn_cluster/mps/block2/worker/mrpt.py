@@ -88,7 +88,7 @@ class _MRPTSweeps:
         """Sweep once. The energy is that of the step which gains least, as the state does."""
         solver = self._solver
         # Here the energy's error is of first order in the residual, which must be the smaller.
-        tightened = squared_residual if noise else 1e-3 * squared_residual
+        tightened = squared_residual if noise else min(1e-3 * squared_residual, 1e-9)
         threshold = max(tightened, min(self._job.limits.tol**2, 1e-5))
 
         def optimise(site: int, is_forward: bool, noise: float, is_solved: bool) -> StepOutcome:

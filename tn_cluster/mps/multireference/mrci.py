@@ -114,7 +114,7 @@ def mrci(
     ref_bond_dim : int, optional
         For the reference, which is an MPS too. By default `bond_dim`, and at least 250.
     tol : float
-        Stop when a sweep changes the energy by less than this, or a tenth of the discarded weight.
+        Stop when the sweeps change the energy by less than this, or than the truncation can show.
     max_sweeps : int
         The most sweeps in one run of block2.
     min_occupation : float, optional

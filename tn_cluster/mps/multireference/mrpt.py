@@ -92,7 +92,7 @@ def mrpt(
     ref_bond_dim : int, optional
         For Ψ0, which is an MPS too. By default `bond_dim`, and at least 250.
     tol : float
-        Stop when a sweep changes the energy by less than this, or a tenth of the discarded weight.
+        Stop when the sweeps change the energy by less than this, or than the truncation can show.
     max_sweeps : int
         The most sweeps.
     min_occupation : float, optional

@@ -67,11 +67,12 @@ def sweep_until_steady(
         if not is_finite:  # The parent stops at that message.
             break
         # Two sweeps that agree would not do. They share a step, which may be the lowest of both.
-        tol = max(limits.tol, 0.1 * discarded_weight)
         earlier_noise = sweeps.noises[-1] if step == len(sweeps.noises) + 1 else 0.0
-        is_near_previous = np.abs(energies - previous).max() < tol
-        is_near_earlier = np.abs(energies - earlier).max() < max(tol, earlier_noise)
-        if step > len(sweeps.noises) and is_near_previous and is_near_earlier:
+        last_change = np.abs(energies - previous).max()
+        change_in_two = np.abs(energies - earlier).max()
+        is_steady = last_change < max(limits.tol, 0.1 * discarded_weight)
+        was_steady = change_in_two < max(limits.tol, discarded_weight, earlier_noise)
+        if step > len(sweeps.noises) and is_steady and was_steady:
             return last, True
         earlier, previous = previous, energies
     return last, False

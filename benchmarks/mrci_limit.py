@@ -4,6 +4,7 @@
 
 The integrals and every sweep are kept in the folder. So the same command goes on where it stopped,
 and one with more bond dimensions adds them. The trial predicts the last run from the others.
+Small bonds can lie off the line, so it is drawn from each bond on.
 """
 
 import argparse
@@ -97,9 +98,10 @@ def main() -> None:
 
     header = ["Bond", "Discarded weight", "MRCISD", "With Pople's correction"]
     common.print_table(header, map(row, sorted(options.bonds)))
-    if len(series) >= 3:
-        header = ["Energy", "Limit", "Without the last run", "Its miss of the last run"]
-        common.print_table(header, (limit_row(series, name) for name in (None, "pople")))
+    header = ["Energy", "Limit", "Without the last run", "Its miss of the last run"]
+    for first in range(len(series) - 2):
+        print(f"\nThe line from bond {series[first].bond_dim} on:")
+        common.print_table(header, (limit_row(series[first:], name) for name in (None, "pople")))
 
 
 if __name__ == "__main__":

@@ -46,7 +46,7 @@ def _leading_states(
     matrices = {}
     spectra = {}
     for right, keys in keys_of.items():
-        matrices[right] = np.vstack([np.vstack(site[key]) for key in keys])
+        matrices[right] = np.vstack([site[key].reshape(-1, site[key].shape[2]) for key in keys])
         spectra[right] = np.linalg.eigh(matrices[right] @ right_overlaps[right] @ matrices[right].T)
     falling = np.sort(np.concatenate([weights for weights, _ in spectra.values()]))[::-1]
     least = max(falling[bond_dim:].max(initial=0.0), _LEAST_WEIGHT * falling[0])

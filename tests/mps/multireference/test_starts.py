@@ -131,6 +131,17 @@ def test_truncation_is_that_of_successive_singular_values(bond_dim):
     assert sum(np.sum(array**2) for array in cut[-1].values()) == pytest.approx(expected @ expected)
 
 
+@pytest.mark.quick
+def test_truncation_keeps_states_that_tie():
+    none, one = (0, 0, 0), (1, 0, 0)
+    block = np.ones((1, 1, 1))
+    either_site = [
+        {(none, none, none): block, (none, one, one): block},
+        {(none, one, one): block, (one, none, one): block},
+    ]
+    assert blocks.overlap(truncated(either_site, 1), either_site) == pytest.approx(2.0)
+
+
 class ScriptedSweeps:
     shift = 0.0
     noises = NOISES

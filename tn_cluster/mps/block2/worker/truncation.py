@@ -49,13 +49,13 @@ def _leading_states(
         matrices[right] = np.vstack([site[key].reshape(-1, site[key].shape[2]) for key in keys])
         spectra[right] = np.linalg.eigh(matrices[right] @ right_overlaps[right] @ matrices[right].T)
     falling = np.sort(np.concatenate([weights for weights, _ in spectra.values()]))[::-1]
-    least = max(falling[bond_dim:].max(initial=0.0), _LEAST_WEIGHT * falling[0])
+    least = max(falling[:bond_dim].min(), _LEAST_WEIGHT * falling[0])
 
-    # 2. Its eigenvectors above that weight.
+    # 2. Its eigenvectors down to that weight. Any that tie with the last are kept too.
     isometry: Blocks = {}
     carry: BondMatrix = {}
     for right, (weights, vectors) in spectra.items():
-        kept = vectors[:, weights > least]
+        kept = vectors[:, weights >= least]
         if not kept.size:
             continue
         carry[right] = kept.T @ matrices[right]
